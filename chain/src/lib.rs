@@ -1,0 +1,1 @@
+//! One channel's ordering logic, as a state machine.

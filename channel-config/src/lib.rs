@@ -1,0 +1,1 @@
+//! A channel's config tree: its policies, and the updates that change it.

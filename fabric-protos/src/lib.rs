@@ -1,0 +1,1 @@
+//! Fabric's wire types and block hashing.

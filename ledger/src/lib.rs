@@ -1,0 +1,1 @@
+//! Blocks and journals on disk.

@@ -1,0 +1,1 @@
+//! Light Total Order: who holds a body, and how it gets there.

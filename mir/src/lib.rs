@@ -1,0 +1,1 @@
+//! Mir-BFT: total order for opaque batch summaries.

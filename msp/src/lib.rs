@@ -1,0 +1,1 @@
+//! Certificates, identities, signing and signature policies.

@@ -1,0 +1,1 @@
+//! A Byzantine fault tolerant ordering node for Hyperledger Fabric.
