@@ -1,0 +1,37 @@
+//! What a chain needs of the node that runs it.
+
+use bytes::Bytes;
+use fabric_protos::Digest;
+use msp::{Identity, PublicKey};
+
+/// One of a node's two keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Key {
+    /// Signs blocks and config transactions, and votes on `BFT` channels.
+    Msp,
+    /// The cluster's TLS client key. Signs votes on `etcdraft` channels, whose config names no MSP identities.
+    Tls,
+}
+
+/// The node's keys, the signature primitives and the date. None of it blocks.
+pub trait Host: Send + Sync {
+    /// The node's serialized MSP identity.
+    fn identity(&self) -> &Bytes;
+
+    fn public_key(&self, key: Key) -> &PublicKey;
+
+    fn sign(&self, key: Key, message: &[u8]) -> Bytes;
+
+    /// Seconds since 1970, for the timestamp of a config transaction.
+    fn unix_time(&self) -> i64;
+
+    /// Verifies what a node signed with its vote key.
+    fn verify_vote(&self, key: &PublicKey, message: &[u8], signature: &[u8]) -> bool {
+        key.verify(message, signature)
+    }
+
+    /// Verifies an envelope or a block signature. `sha256` is the message's digest, if that is known.
+    fn verify(&self, signer: &Identity, message: &[u8], sha256: Option<&Digest>, signature: &[u8]) -> bool {
+        signer.verify(message, sha256, signature)
+    }
+}
