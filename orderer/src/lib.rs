@@ -1,1 +1,5 @@
 //! A Byzantine fault tolerant ordering node for Hyperledger Fabric.
+
+mod cli;
+
+pub use cli::main;
