@@ -1,0 +1,120 @@
+//! The numbers that a replica runs by.
+
+use std::time::Duration;
+
+use crate::types::{Epoch, NodeId};
+
+/// The nodes of an era, and the thresholds that follow from their number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Committee(u16);
+
+impl Committee {
+    /// `None` for no nodes, or more than a [`NodeId`] can name.
+    pub fn new(size: usize) -> Option<Self> {
+        u16::try_from(size).ok().filter(|&size| size > 0).map(Self)
+    }
+
+    pub fn size(self) -> usize {
+        self.0.into()
+    }
+
+    /// f: how many may be Byzantine.
+    pub fn faults(self) -> usize {
+        (self.size() - 1) / 3
+    }
+
+    /// Q: any two sets this large share a correct node.
+    pub fn quorum(self) -> usize {
+        (self.size() + self.faults() + 1).div_ceil(2)
+    }
+
+    /// R: how many must hold and check a body. Every quorum includes one of them.
+    pub fn holders(self) -> usize {
+        self.size() - self.quorum() + 1
+    }
+
+    pub fn contains(self, node: NodeId) -> bool {
+        node.0 < self.0
+    }
+
+    pub fn nodes(self) -> impl Iterator<Item = NodeId> {
+        (0..self.0).map(NodeId)
+    }
+
+    /// All nodes around the ring, beginning with `first`.
+    pub fn ring_from(self, first: NodeId) -> impl Iterator<Item = NodeId> + Clone {
+        (first.0..self.0).chain(0..first.0).map(NodeId)
+    }
+
+    pub fn primary(self, epoch: Epoch) -> NodeId {
+        NodeId((epoch.0 % u64::from(self.0)) as u16)
+    }
+}
+
+/// The last two fields are local; all nodes of an era must agree on the others.
+#[derive(Clone, Debug)]
+pub struct Params {
+    pub committee: Committee,
+    /// The most requests in a batch.
+    pub batch_count: usize,
+    /// The most bytes in a batch of several requests.
+    pub batch_bytes: u64,
+    /// The most bytes in a batch of one request.
+    pub request_bytes: u64,
+    pub batch_timer: Duration,
+    pub checkpoint_period: u64,
+    pub max_leaders: Option<usize>,
+    /// The floor of the adaptive timeout.
+    pub epoch_timeout: Duration,
+}
+
+impl Params {
+    /// Slots between checkpoints: at least a round, so that idle leaders never keep a busy one at the watermark.
+    pub fn period(&self) -> u64 {
+        self.checkpoint_period.max(self.committee.size() as u64)
+    }
+
+    /// How far past the stable checkpoint a node votes.
+    pub fn window(&self) -> u64 {
+        2 * self.period()
+    }
+
+    /// Slots between bucket rotations, and the length of an ephemeral epoch.
+    pub(crate) fn rotation(&self) -> u64 {
+        match self.committee.size() as u64 {
+            ..=16 => self.window(),
+            n => 16 * n,
+        }
+    }
+
+    /// An epoch with this many leaders has no end.
+    pub(crate) fn stable_leaders(&self) -> usize {
+        self.max_leaders.unwrap_or(usize::MAX).clamp(1, self.committee.size())
+    }
+
+    /// A faulty primary must not be able to keep the lead among its friends.
+    pub(crate) fn fewest_leaders(&self) -> usize {
+        self.stable_leaders().min(self.committee.quorum())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn thresholds_hold_for_every_size() {
+        for committee in (1..=100).filter_map(Committee::new) {
+            let (n, f, q, r) = (committee.size(), committee.faults(), committee.quorum(), committee.holders());
+            assert!(2 * q - n > f, "two quorums of {n} share a correct node");
+            assert!(q <= n - f, "the correct nodes of {n} are a quorum");
+            assert!(f < r && r <= q, "a certificate of {n} has room for a correct holder");
+        }
+    }
+
+    #[test]
+    fn the_quorum_is_fabrics() {
+        let quorums = [1, 2, 3, 4, 5, 6, 7, 10].map(|n| Committee::new(n).unwrap().quorum());
+        assert_eq!(quorums, [1, 2, 2, 3, 4, 4, 5, 7]);
+    }
+}
