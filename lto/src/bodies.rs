@@ -1,0 +1,273 @@
+//! The bodies that are being rebuilt: to check a batch, to keep a delivered one, or to fill a gap in the ledger.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use mir::{Delivery, Digest, Kind, NodeId, RequestId, Summary, Time, transfer_time};
+
+use crate::assembly::{Assembly, Part, Purpose, Stage};
+use crate::forward::PATIENCE;
+use crate::message::{Fetch, Finding, Message, Output};
+use crate::{Lto, Peer};
+
+/// How long a source has to answer, on top of the time for the transfer.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
+/// A source that failed is asked last for this long.
+const DISTRUST: Duration = Duration::from_secs(10);
+/// The pause before a check asks all its sources again.
+const RETRY: Duration = Duration::from_millis(200);
+/// With more than this under way, a delivered batch's body is left to the backfill.
+const KEEPING_BYTES: u64 = 48 << 20;
+/// More than the batches that can be stored and not yet delivered.
+const REMEMBERED_STORES: usize = 1024;
+
+pub(crate) struct Bodies<P> {
+    /// By the summary's digest, or for a sealed block by the body's hash.
+    assemblies: BTreeMap<Digest, Assembly<P>>,
+    /// Gaps that a client is expected to fill: the assembly's key, and the position.
+    awaited: HashMap<RequestId, (Digest, usize)>,
+    stored: VecDeque<Digest>,
+    distrusted: BTreeMap<P, Time>,
+    serial: u64,
+    /// Spreads fetches over the sources.
+    turn: usize,
+}
+
+impl<P> Default for Bodies<P> {
+    fn default() -> Self {
+        let (assemblies, awaited, stored, distrusted) = Default::default();
+        Self { assemblies, awaited, stored, distrusted, serial: 0, turn: 0 }
+    }
+}
+
+impl<P: Peer> Bodies<P> {
+    pub fn note_stored(&mut self, body: Digest) {
+        self.stored.truncate(REMEMBERED_STORES - 1);
+        self.stored.push_front(body);
+    }
+
+    pub fn supply(&mut self, id: &RequestId, envelope: &Bytes) {
+        if let Some((key, position)) = self.awaited.remove(id)
+            && let Some(assembly) = self.assemblies.get_mut(&key)
+        {
+            assembly.put(position, Part { envelope: envelope.clone(), local: true });
+        }
+    }
+
+    /// A batch that was decided without this node's check is still worth the parts gathered, until its delivery.
+    pub fn end_checks(&mut self, ended: impl Fn(Digest) -> bool) {
+        for assembly in self.assemblies.values_mut().filter(|assembly| assembly.purpose == Purpose::Check) {
+            if ended(assembly.key) {
+                assembly.purpose = Purpose::KeepIfHere;
+            }
+        }
+    }
+
+    /// Parts and exams that were judged by one config must not count towards a check under the next.
+    pub fn forget_verdicts(&mut self) {
+        for assembly in self.assemblies.values_mut() {
+            assembly.purpose = if assembly.purpose == Purpose::Check { Purpose::KeepIfHere } else { assembly.purpose };
+            assembly.is_stale = true;
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        let until = |assembly: &Assembly<P>| match assembly.stage {
+            Stage::Gathering { until, .. } => Some(until),
+            Stage::Examining { .. } => None,
+        };
+        self.assemblies.values().filter_map(until).min()
+    }
+
+    fn stop_awaiting(awaited: &mut HashMap<RequestId, (Digest, usize)>, assembly: &Assembly<P>) {
+        let ids = assembly.summary.iter().flat_map(Summary::ids).zip(&assembly.parts);
+        for (id, _) in ids.filter(|(_, part)| part.is_none()) {
+            awaited.remove(id);
+        }
+    }
+}
+
+impl<P: Peer> Lto<P> {
+    /// Takes a delivered batch's requests out of the pool, and stores its body if the settings say so.
+    pub fn delivered(&mut self, delivery: &Delivery) {
+        let Delivery { summary, holders, .. } = delivery;
+        self.forwarder.note_ordered(summary.ids().len());
+        if summary.kind() == Kind::Ordinary && !self.bodies.stored.contains(&summary.body()) {
+            let under_way = self.bodies.assemblies.values().filter(|assembly| assembly.purpose < Purpose::Check);
+            let is_known = self.bodies.assemblies.contains_key(&summary.digest());
+            if is_known || under_way.map(Assembly::size).sum::<u64>() < KEEPING_BYTES {
+                let purpose = if self.options.keep_all { Purpose::Keep } else { Purpose::KeepIfHere };
+                self.bodies.turn += 1;
+                let first = self.bodies.turn % holders.len().max(1);
+                let sources = self.sources(holders[first..].iter().chain(&holders[..first]).copied());
+                self.rebuild(summary.clone(), purpose, sources);
+            }
+        }
+        self.forget(summary.ids());
+    }
+
+    /// Drops requests that have been ordered.
+    pub fn forget(&mut self, ids: &[RequestId]) {
+        ids.iter().for_each(|id| self.pool.remove(id));
+    }
+
+    /// Gets a body that is known to be right, asking each of `sources` at most once, in turns that differ from call
+    /// to call. Success shows as an [`Output::Store`].
+    pub fn fetch(&mut self, body: Digest, sources: &[P]) {
+        if let Some(assembly) = self.bodies.assemblies.values_mut().find(|assembly| assembly.body == body) {
+            // A faulty leader's proposal can name any body, so a check is not relied on to fetch it.
+            if assembly.purpose != Purpose::Check {
+                assembly.purpose = Purpose::Keep;
+                return;
+            }
+        }
+        self.bodies.turn += 1;
+        let mut sources = VecDeque::from(sources.to_vec());
+        sources.rotate_left(self.bodies.turn % sources.len().max(1));
+        sources.make_contiguous().sort_by_key(|&source| (source != self.me, self.is_distrusted(source)));
+        let stage = Stage::Gathering { until: self.now, asked: None };
+        let (parts, asked) = Default::default();
+        let assembly = Assembly {
+            key: body,
+            body,
+            summary: None,
+            purpose: Purpose::Keep,
+            stage,
+            parts,
+            missing: 0,
+            sources,
+            asked,
+            supplier: None,
+            is_stale: false,
+        };
+        self.bodies.assemblies.entry(body).or_insert(assembly);
+    }
+
+    /// How many calls of [`fetch`](Self::fetch) are under way.
+    pub fn fetching(&self) -> usize {
+        self.bodies.assemblies.values().filter(|assembly| assembly.summary.is_none()).count()
+    }
+
+    fn is_distrusted(&self, source: P) -> bool {
+        self.bodies.distrusted.get(&source).is_some_and(|&until| until > self.now)
+    }
+
+    /// The likely holders, and then everyone else.
+    pub(crate) fn sources(&self, likely: impl Iterator<Item = NodeId>) -> VecDeque<P> {
+        let mut sources: Vec<P> = likely.filter_map(|node| self.committee.get(node.index()).copied()).collect();
+        sources.sort_by_key(|&source| self.is_distrusted(source));
+        let others: Vec<_> = self.committee.iter().filter(|node| !sources.contains(node)).collect();
+        sources.dedup();
+        sources.iter().chain(others).copied().filter(|&source| source != self.me).collect()
+    }
+
+    pub(crate) fn rebuild(&mut self, summary: Summary, purpose: Purpose, sources: VecDeque<P>) {
+        let (key, body) = (summary.digest(), summary.body());
+        if let Some(assembly) = self.bodies.assemblies.get_mut(&key).filter(|assembly| !assembly.is_stale) {
+            (assembly.purpose, assembly.sources) = (assembly.purpose.max(purpose), sources);
+            return;
+        }
+        // The pool holds a config update as the client sent it, and the body as the leader wrapped it.
+        let ordinary = summary.kind() == Kind::Ordinary;
+        let local = |id| self.pool.get(id).filter(|entry| ordinary && entry.request.kind == Kind::Ordinary);
+        let parts: Vec<_> = summary
+            .ids()
+            .iter()
+            .map(|id| local(id).map(|entry| Part { envelope: entry.envelope.clone(), local: true }))
+            .collect();
+        let gaps = summary.ids().iter().zip(&parts).enumerate().filter(|(_, (_, part))| part.is_none());
+        let missing = gaps.clone().count();
+        let patient = ordinary && self.forwarder.clients_send_here();
+        if patient {
+            self.bodies.awaited.extend(gaps.map(|(position, (id, _))| (*id, (key, position))));
+        }
+        let stage = Stage::Gathering { until: if patient { self.now + PATIENCE } else { self.now }, asked: None };
+        let assembly = Assembly {
+            key,
+            body,
+            summary: Some(summary),
+            purpose,
+            stage,
+            parts,
+            missing,
+            sources,
+            asked: Vec::new(),
+            supplier: None,
+            is_stale: false,
+        };
+        self.bodies.assemblies.insert(key, assembly);
+    }
+
+    pub(crate) fn advance_assemblies(&mut self) {
+        let Bodies { assemblies, awaited, distrusted, serial, .. } = &mut self.bodies;
+        distrusted.retain(|_, until| *until > self.now);
+        assemblies.retain(|_, assembly| {
+            let Stage::Gathering { until, asked } = assembly.stage else { return true };
+            if assembly.is_whole() {
+                *serial += 1;
+                self.outputs.extend(assembly.examine(*serial).into_iter().map(Output::Examine));
+                return true;
+            }
+            if until > self.now {
+                return true;
+            }
+            Bodies::stop_awaiting(awaited, assembly);
+            distrusted.extend(asked.map(|silent| (silent, self.now + DISTRUST)));
+            match (assembly.purpose, assembly.sources.pop_front()) {
+                (Purpose::KeepIfHere, _) | (Purpose::Keep, None) => return false,
+                (Purpose::Check, None) => {
+                    assembly.sources.extend(self.committee.iter().filter(|&&node| node != self.me));
+                    assembly.stage = Stage::Gathering { until: self.now + RETRY, asked: None };
+                }
+                (_, Some(source)) => {
+                    let size = assembly.summary.as_ref().map_or(self.largest_body, Summary::size);
+                    assembly.stage = Stage::Gathering {
+                        until: self.now + ANSWER_TIMEOUT + transfer_time(size),
+                        asked: Some(source),
+                    };
+                    assembly.asked.retain(|&earlier| earlier != source);
+                    assembly.asked.push(source);
+                    self.outputs.push(Output::Send(source, Message::Fetch(assembly.fetch())));
+                }
+            }
+            true
+        });
+    }
+
+    pub(crate) fn on_parts(&mut self, from: P, fetch: &Fetch, envelopes: Vec<Bytes>) {
+        let Some(assembly) = self.bodies.assemblies.get_mut(&fetch.key) else { return };
+        let Stage::Gathering { asked, .. } = assembly.stage else { return };
+        let Some(index) = assembly.asked.iter().position(|&source| source == from) else { return };
+        assembly.asked.swap_remove(index);
+        if assembly.is_whole() || assembly.complete(from, fetch, envelopes) || asked == Some(from) {
+            assembly.stage = Stage::Gathering { until: self.now, asked: None };
+        }
+    }
+
+    pub fn examined(&mut self, finding: Finding) {
+        let Some(assembly) = self.bodies.assemblies.values_mut().find_map(|it| it.note(finding).then_some(it)) else {
+            return;
+        };
+        let Stage::Examining { checks, wrong_body, invalid, .. } = assembly.stage else { return };
+        if wrong_body {
+            let liar = assembly.start_over(self.now);
+            return self.bodies.distrusted.extend(liar.map(|liar| (liar, self.now + DISTRUST)));
+        }
+        if assembly.purpose == Purpose::Check && !checks {
+            // The check was asked for after this exam began.
+            assembly.stage = Stage::Gathering { until: self.now, asked: None };
+            return;
+        }
+        let (key, body, envelopes) = (assembly.key, assembly.body, assembly.envelopes());
+        if assembly.purpose == Purpose::Check {
+            self.duties.verdicts.push((key, !invalid));
+        }
+        self.counters.fetched += u64::from(assembly.summary.is_none());
+        self.bodies.assemblies.remove(&key);
+        if !invalid {
+            self.store(body, envelopes);
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! The requests that this node holds, each valid under the config in force.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use mir::{Request, RequestId};
+
+use crate::Peer;
+
+/// How much a node may hold for its own clients. Twice this is what it holds for each other node.
+pub const WINDOW_BYTES: usize = 32 << 20;
+pub const WINDOW_REQUESTS: usize = 16_384;
+/// Nodes that are no consenters may forward too, and there is no telling how many there are.
+const MAX_SOURCES: usize = 128;
+
+pub(crate) struct Entry<P> {
+    pub request: Request,
+    pub envelope: Bytes,
+    /// The node that forwarded it; `None` if a client of this node sent it.
+    pub from: Option<P>,
+    /// The last rotation in which it was seen in a proposal.
+    pub proposed_in: Option<u64>,
+    arrival: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Usage {
+    requests: usize,
+    bytes: usize,
+}
+
+pub(crate) struct Pool<P> {
+    entries: HashMap<RequestId, Entry<P>>,
+    /// What each other node has here, or on its way through validation.
+    usage: BTreeMap<P, Usage>,
+    arrivals: u64,
+}
+
+impl<P> Default for Pool<P> {
+    fn default() -> Self {
+        Self { entries: HashMap::new(), usage: BTreeMap::new(), arrivals: 0 }
+    }
+}
+
+impl<P: Peer> Pool<P> {
+    pub fn get(&self, id: &RequestId) -> Option<&Entry<P>> {
+        self.entries.get(id)
+    }
+
+    pub fn get_mut(&mut self, id: &RequestId) -> Option<&mut Entry<P>> {
+        self.entries.get_mut(id)
+    }
+
+    pub fn forwarded(&self) -> usize {
+        self.usage.values().map(|usage| usage.requests).sum()
+    }
+
+    /// Returns whether this node has newly become responsible for forwarding it.
+    pub fn add(&mut self, request: Request, envelope: Bytes, from: Option<P>) -> bool {
+        if let Some(entry) = self.entries.get_mut(&request.id) {
+            let Some(source) = entry.from.take_if(|_| from.is_none()) else { return false };
+            let size = entry.envelope.len();
+            self.release(source, 1, size);
+            return true;
+        }
+        if let Some(source) = from {
+            self.reserve(source, 1, envelope.len());
+        }
+        self.arrivals += 1;
+        self.entries.insert(request.id, Entry { request, envelope, from, proposed_in: None, arrival: self.arrivals });
+        from.is_none()
+    }
+
+    pub fn remove(&mut self, id: &RequestId) {
+        if let Some(Entry { from: Some(source), envelope, .. }) = self.entries.remove(id) {
+            self.release(source, 1, envelope.len());
+        }
+    }
+
+    /// The requests of this node's own clients, the oldest first.
+    pub fn own(&self) -> Vec<&Entry<P>> {
+        let mut own: Vec<_> = self.entries.values().filter(|entry| entry.from.is_none()).collect();
+        own.sort_unstable_by_key(|entry| entry.arrival);
+        own
+    }
+
+    /// Empties the pool, and returns the requests of this node's own clients.
+    pub fn drain(&mut self) -> Vec<(RequestId, Bytes)> {
+        let own = self.own().into_iter().map(|entry| (entry.request.id, entry.envelope.clone())).collect();
+        self.entries.keys().copied().collect::<Vec<_>>().iter().for_each(|id| self.remove(id));
+        own
+    }
+
+    /// The last request may overshoot, so that one of any valid size gets in.
+    pub fn has_room(&self, source: P, is_consenter: bool) -> bool {
+        match self.usage.get(&source) {
+            Some(usage) => usage.requests < 2 * WINDOW_REQUESTS && usage.bytes < 2 * WINDOW_BYTES,
+            None => is_consenter || self.usage.len() < MAX_SOURCES,
+        }
+    }
+
+    pub fn reserve(&mut self, source: P, requests: usize, bytes: usize) {
+        let usage = self.usage.entry(source).or_default();
+        *usage = Usage { requests: usage.requests + requests, bytes: usage.bytes + bytes };
+    }
+
+    pub fn release(&mut self, source: P, requests: usize, bytes: usize) {
+        let Usage { requests: held, bytes: size } = self.usage.remove(&source).unwrap_or_default();
+        if held > requests {
+            self.usage.insert(source, Usage { requests: held - requests, bytes: size.saturating_sub(bytes) });
+        }
+    }
+}

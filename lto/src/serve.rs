@@ -1,0 +1,90 @@
+//! Answers other nodes' fetches: from memory for a body that is fresh, and otherwise from disk.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bytes::Bytes;
+use mir::{Digest, Time};
+
+use crate::message::{Fetch, Message, Output, size_of};
+use crate::{Lto, Peer};
+
+const CACHE_BYTES: usize = 16 << 20;
+/// Checkers and keepers ask within a round of the protocol.
+const CACHE_TIME: Duration = Duration::from_secs(2);
+const CONCURRENT_READS: usize = 4;
+const WAITING_PER_NODE: usize = 64;
+const WAITING: usize = 1024;
+/// No batch has more requests.
+const MAX_POSITIONS: usize = 1 << 16;
+
+pub(crate) struct Server<P> {
+    /// Each with the time at which it is dropped.
+    cache: VecDeque<(Time, Digest, Vec<Bytes>)>,
+    cached_bytes: usize,
+    waiting: VecDeque<(P, Fetch)>,
+    reading: usize,
+}
+
+impl<P> Default for Server<P> {
+    fn default() -> Self {
+        Self { cache: VecDeque::new(), cached_bytes: 0, waiting: VecDeque::new(), reading: 0 }
+    }
+}
+
+impl<P> Server<P> {
+    pub fn cache(&mut self, now: Time, body: Digest, envelopes: Vec<Bytes>) {
+        self.cached_bytes += size_of(&envelopes);
+        self.cache.push_back((now + CACHE_TIME, body, envelopes));
+    }
+
+    /// Late by design: an exact wake-up for each body would cost more than the memory.
+    pub fn deadline(&self) -> Option<Time> {
+        self.cache.back().map(|(until, ..)| *until)
+    }
+
+    fn evict(&mut self, now: Time) {
+        while let Some((.., gone)) =
+            self.cache.pop_front_if(|(until, ..)| *until <= now || self.cached_bytes > CACHE_BYTES)
+        {
+            self.cached_bytes -= size_of(&gone);
+        }
+    }
+}
+
+impl<P: Peer> Lto<P> {
+    pub(crate) fn on_fetch(&mut self, from: P, fetch: Fetch) {
+        if fetch.positions.len() > MAX_POSITIONS || !fetch.positions.is_sorted_by(|a, b| a < b) {
+            return;
+        }
+        let Server { cache, waiting, .. } = &mut self.server;
+        if let Some((.., envelopes)) = cache.iter().rev().find(|(_, body, _)| *body == fetch.body) {
+            self.outputs.push(Output::Send(from, answer(fetch, envelopes)));
+        } else if waiting.iter().filter(|(node, _)| *node == from).count() < WAITING_PER_NODE
+            && (waiting.len() < WAITING || self.committee.contains(&from))
+        {
+            waiting.push_back((from, fetch));
+        }
+    }
+
+    pub(crate) fn start_reads(&mut self) {
+        self.server.evict(self.now);
+        while self.server.reading < CONCURRENT_READS {
+            let Some((to, fetch)) = self.server.waiting.pop_front() else { break };
+            self.server.reading += 1;
+            self.outputs.push(Output::Read { to, fetch });
+        }
+    }
+
+    /// Answers an [`Output::Read`], with no envelopes if the body is not on disk.
+    pub fn read(&mut self, to: P, fetch: Fetch, envelopes: &[Bytes]) {
+        self.server.reading = self.server.reading.saturating_sub(1);
+        self.send(to, answer(fetch, envelopes));
+    }
+}
+
+fn answer(fetch: Fetch, body: &[Bytes]) -> Message {
+    let picked = fetch.positions.iter().filter_map(|&position| body.get(position as usize).cloned());
+    let envelopes = if fetch.positions.is_empty() { body.to_vec() } else { picked.collect() };
+    Message::Parts { fetch, envelopes }
+}
