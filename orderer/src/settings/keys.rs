@@ -1,0 +1,237 @@
+//! Every key of `orderer.yaml`, with its default.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::source::{Base, Source};
+use super::{
+    Address, Authentication, Backfill, ChannelParticipation, Cluster, Endpoint, FileLedger, General, Keepalive,
+    KeyPair, Metrics, Mir, PemFile, ServerTls, Settings, Throttling,
+};
+
+const MAX_PORT: u64 = u16::MAX as u64;
+const MAX_CONNECTIONS: u64 = 16;
+const DEFAULT_MESSAGE_SIZE: usize = 100 << 20;
+
+/// Fabric's keys that mean nothing to this node, by section.
+const WITHOUT_EFFECT: [(&str, &[&str]); 11] = [
+    ("", &["Kafka", "Consensus"]),
+    ("General.", &["Backoff", "BCCSP"]),
+    ("General.", &["BootstrapMethod", "BootstrapFile", "GenesisMethod", "GenesisFile", "GenesisProfile"]),
+    ("General.Cluster.", &["RPCTimeout", "SendBufferSize", "ReplicationPolicy", "ReplicationBufferSize"]),
+    ("General.Cluster.", &["ReplicationPullTimeout", "ReplicationRetryTimeout", "ReplicationMaxRetries"]),
+    ("General.Cluster.", &["ReplicationBackgroundRefreshInterval"]),
+    ("General.Keepalive.", &["ServerMinInterval"]),
+    ("General.Profile.", &["Address"]),
+    ("FileLedger.", &["Prefix"]),
+    ("Metrics.", &["Statsd"]),
+    ("ChannelParticipation.", &["Enabled"]),
+];
+
+pub fn read(file: &Path, source: &mut Source) -> Result<Settings> {
+    for (section, names) in WITHOUT_EFFECT {
+        source.accept(section, names);
+    }
+    refuse_unsupported(source)?;
+    let mut warnings = Vec::new();
+    let location = source.path("FileLedger.Location", Base::File)?;
+    let mut settings = Settings {
+        file: file.to_owned(),
+        general: general(source)?,
+        file_ledger: FileLedger { location: location.unwrap_or("/var/hyperledger/production/orderer".into()) },
+        admin: admin(source)?,
+        operations: endpoint(source, "Operations", false)?,
+        metrics: metrics(source, &mut warnings)?,
+        channel_participation: ChannelParticipation {
+            max_request_body_size: source.size("ChannelParticipation.MaxRequestBodySize", 1 << 20)?,
+        },
+        mir: mir(source)?,
+        warnings,
+    };
+    if source.flag("General.Profile.Enabled", false)? {
+        settings.warnings.push("General.Profile.Enabled has no effect: profile this node with perf".into());
+    }
+    for key in ["Debug.BroadcastTraceDir", "Debug.DeliverTraceDir"] {
+        if source.text(key)?.is_some() {
+            settings.warnings.push(format!("{key} has no effect: requests are not written to files"));
+        }
+    }
+    settings.warnings.extend(source.unknown());
+    Ok(settings)
+}
+
+/// Settings that it would be unsafe or misleading to pass over.
+fn refuse_unsupported(source: &mut Source) -> Result<()> {
+    let key = "General.BCCSP.Default";
+    if let Some(provider) = source.text(key)?.filter(|provider| !provider.eq_ignore_ascii_case("SW")) {
+        let problem =
+            format!("{provider:?} is not supported: this node has no PKCS#11. Set SW, with the key in a file");
+        return Err(source.refuse(key, &problem));
+    }
+    // Fabric 2.5's sample says `file` and names none, which asks for nothing.
+    let methods = [("none", false), ("file", true)];
+    let method = source.choice("General.BootstrapMethod", &methods)?;
+    let from_file = method.or(source.choice("General.GenesisMethod", &methods)?) == Some(true);
+    for key in ["General.BootstrapFile", "General.GenesisFile"] {
+        if from_file && source.text(key)?.is_some() {
+            let problem = "system channels are not supported; set General.BootstrapMethod to none, and use osnadmin";
+            return Err(source.refuse(key, problem));
+        }
+    }
+    Ok(())
+}
+
+fn general(source: &mut Source) -> Result<General> {
+    let five_seconds = Duration::from_secs(5);
+    Ok(General {
+        listen: Address {
+            host: source.get("General.ListenAddress", host)?.unwrap_or("127.0.0.1".into()),
+            port: source.number("General.ListenPort", MAX_PORT)?.unwrap_or(7050),
+        },
+        tls: server_tls(source, "General", Base::File, false)?,
+        cluster: cluster(source)?,
+        keepalive: Keepalive {
+            server_interval: source.duration("General.Keepalive.ServerInterval", Duration::from_hours(2))?,
+            server_timeout: source.duration("General.Keepalive.ServerTimeout", Duration::from_secs(20))?,
+        },
+        connection_timeout: source.duration("General.ConnectionTimeout", five_seconds)?,
+        local_msp_id: source.text("General.LocalMSPID")?.unwrap_or("SampleOrg".into()),
+        local_msp_dir: source.path("General.LocalMSPDir", Base::File)?.unwrap_or(source.resolve("msp", Base::File)),
+        keystore: source.path("General.BCCSP.SW.FileKeyStore.KeyStore", Base::WorkingDirectory)?,
+        authentication: Authentication {
+            time_window: source.duration("General.Authentication.TimeWindow", Duration::from_mins(15))?,
+            no_expiration_checks: source.flag("General.Authentication.NoExpirationChecks", false)?,
+        },
+        max_recv_msg_size: source.size("General.MaxRecvMsgSize", DEFAULT_MESSAGE_SIZE)?,
+        max_send_msg_size: source.size("General.MaxSendMsgSize", DEFAULT_MESSAGE_SIZE)?,
+        throttling: Throttling {
+            rate: source.number("General.Throttling.Rate", u32::MAX.into())?.unwrap_or(0),
+            inactivity_timeout: source.duration("General.Throttling.InactivityTimeout", five_seconds)?,
+        },
+    })
+}
+
+fn cluster(source: &mut Source) -> Result<Cluster> {
+    let root_cas = pem_files(source, "General.Cluster.RootCAs", Base::File)?;
+    let time_shift = source.duration("General.Cluster.TLSHandshakeTimeShift", Duration::ZERO)?;
+    let (host_key, port_key) = ("General.Cluster.ListenAddress", "General.Cluster.ListenPort");
+    let pair = key_pair(source, "General.Cluster.Server", Base::WorkingDirectory)?;
+    let listener = match (source.get(host_key, host)?, source.number(port_key, MAX_PORT)?, pair) {
+        (None, None, None) => None,
+        (Some(host), Some(port), Some(pair)) => {
+            let tls = ServerTls { pair, client_auth_required: true, client_root_cas: root_cas.clone(), time_shift };
+            Some((Address { host, port }, tls))
+        }
+        (host, port, _) => {
+            let missing = match (host, port) {
+                (None, _) => host_key,
+                (_, None) => port_key,
+                _ => "General.Cluster.ServerCertificate",
+            };
+            let problem =
+                "not set; set all of ListenAddress, ListenPort, ServerCertificate and ServerPrivateKey, or none";
+            return Err(source.refuse(missing, problem));
+        }
+    };
+    let threshold = "General.Cluster.CertExpirationWarningThreshold";
+    Ok(Cluster {
+        listener,
+        client: key_pair(source, "General.Cluster.Client", Base::File)?,
+        root_cas,
+        dial_timeout: source.duration("General.Cluster.DialTimeout", Duration::from_secs(5))?,
+        cert_expiration_warning_threshold: source.duration(threshold, Duration::from_hours(7 * 24))?,
+    })
+}
+
+fn admin(source: &mut Source) -> Result<Endpoint> {
+    let admin = endpoint(source, "Admin", true)?;
+    if admin.tls.as_ref().is_some_and(|tls| !tls.client_auth_required) {
+        let problem = "set it to true: with TLS on, the admin port must verify its clients";
+        return Err(source.refuse("Admin.TLS.ClientAuthRequired", problem));
+    }
+    Ok(admin)
+}
+
+fn endpoint(source: &mut Source, section: &str, client_auth: bool) -> Result<Endpoint> {
+    let listen = source.get(&format!("{section}.ListenAddress"), host_and_port)?;
+    Ok(Endpoint {
+        listen: listen.unwrap_or(Address { host: "127.0.0.1".into(), port: 0 }),
+        tls: server_tls(source, section, Base::WorkingDirectory, client_auth)?,
+    })
+}
+
+fn server_tls(source: &mut Source, section: &str, base: Base, client_auth: bool) -> Result<Option<ServerTls>> {
+    let section = format!("{section}.TLS.");
+    let key = |name: &str| format!("{section}{name}");
+    source.accept(&section, &["RootCAs", "Certificate", "PrivateKey"]);
+    let client_auth_required = source.flag(&key("ClientAuthRequired"), client_auth)?;
+    let client_root_cas = pem_files(source, &key("ClientRootCAs"), base)?;
+    let time_shift = source.duration(&key("TLSHandshakeTimeShift"), Duration::ZERO)?;
+    if !source.flag(&key("Enabled"), false)? {
+        return Ok(None);
+    }
+    let Some(pair) = key_pair(source, &section, base)? else {
+        return Err(source.refuse(&key("Certificate"), "not set, though TLS is enabled; name a PEM file"));
+    };
+    Ok(Some(ServerTls { pair, client_auth_required, client_root_cas, time_shift }))
+}
+
+/// The keys `<prefix>Certificate` and `<prefix>PrivateKey`: both or neither.
+fn key_pair(source: &mut Source, prefix: &str, base: Base) -> Result<Option<KeyPair>> {
+    let (certificate, private_key) = (format!("{prefix}Certificate"), format!("{prefix}PrivateKey"));
+    match (source.path(&certificate, base)?, source.path(&private_key, base)?) {
+        (None, None) => Ok(None),
+        (Some(certificate_path), Some(key_path)) => Ok(Some(KeyPair {
+            certificate: PemFile { setting: certificate, path: certificate_path },
+            private_key: PemFile { setting: private_key, path: key_path },
+        })),
+        (Some(_), None) => Err(source.refuse(&private_key, &format!("not set; name the key of {certificate}"))),
+        (None, Some(_)) => Err(source.refuse(&certificate, &format!("not set; name the certificate of {private_key}"))),
+    }
+}
+
+fn pem_files(source: &mut Source, key: &str, base: Base) -> Result<Vec<PemFile>> {
+    Ok(source.paths(key, base)?.into_iter().map(|path| PemFile { setting: key.to_owned(), path }).collect())
+}
+
+fn metrics(source: &mut Source, warnings: &mut Vec<String>) -> Result<Metrics> {
+    let provider = source.text("Metrics.Provider")?.unwrap_or("disabled".into()).to_ascii_lowercase();
+    if provider != "prometheus" && provider != "disabled" {
+        warnings.push(format!("Metrics.Provider {provider:?} has no effect: set it to prometheus to get metrics"));
+    }
+    Ok(Metrics { prometheus: provider == "prometheus" })
+}
+
+fn mir(source: &mut Source) -> Result<Mir> {
+    let default = chain::Options::default();
+    let backfills = [("always", Backfill::Always), ("on-demand", Backfill::OnDemand)];
+    Ok(Mir {
+        backfill: source.choice("Mir.Backfill", &backfills)?.unwrap_or(default.backfill),
+        max_leaders: source.number("Mir.MaxLeaders", u32::MAX.into())?,
+        check_all: source.flag("Mir.CheckAll", default.check_all)?,
+        connections: source.number("Mir.Connections", MAX_CONNECTIONS)?.unwrap_or(1),
+        epoch_timeout: source.duration("Mir.EpochTimeout", default.epoch_timeout)?,
+        stand_in_timeout: source.duration("Mir.StandInTimeout", default.stand_in_timeout)?,
+        force_vote: source.flag("Mir.ForceVote", default.force_vote)?,
+        force_takeover: source.flag("Mir.ForceTakeover", default.force_takeover)?,
+    })
+}
+
+fn host(text: &str) -> Result<String, String> {
+    let host = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+    // An IPv6 address has two colons at least.
+    if host.matches(':').count() == 1 || host.contains(['/', ' ', '[', ']']) {
+        return Err(format!("{text:?} is not a host name or an IP address; the port has its own key, ListenPort"));
+    }
+    Ok(host.to_owned())
+}
+
+fn host_and_port(text: &str) -> Result<Address, String> {
+    let address = || {
+        let (name, port) = text.rsplit_once(':')?;
+        Some(Address { host: host(name).ok()?, port: port.parse().ok()? })
+    };
+    address().ok_or_else(|| format!("{text:?} is not a host and a port; write it like 127.0.0.1:9443"))
+}

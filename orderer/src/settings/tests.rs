@@ -1,0 +1,160 @@
+use super::*;
+
+const FILE: &str = "/etc/node/orderer.yaml";
+const TYPICAL: &str = "\
+General:
+  ListenPort: 7051
+  TLS:
+    Enabled: true
+    Certificate: tls/server.crt
+    PrivateKey: tls/server.key
+    ClientRootCAs:
+      - tls/ca.crt
+  Cluster:
+    ListenPort:
+  LocalMSPID: 007
+Mir:
+  Backfill: on-demand
+  EpochTimeout: 1m30s
+";
+
+fn parse(text: &str, variables: &[(&str, &str)]) -> Result<Settings> {
+    let variables = variables.iter().map(|(name, value)| (name.to_string(), value.to_string()));
+    Settings::parse(Path::new(FILE), text, variables.collect())
+}
+
+#[track_caller]
+fn assert_refused(text: &str, variables: &[(&str, &str)], wanted: &[&str]) {
+    let message = format!("{:#}", parse(text, variables).unwrap_err());
+    assert!(wanted.iter().chain([&FILE]).all(|part| message.contains(part)), "{message}");
+}
+
+#[test]
+fn an_empty_file_gives_safe_defaults() {
+    let settings = parse("# nothing\n", &[]).unwrap();
+    assert_eq!(settings.general.listen.to_string(), "127.0.0.1:7050");
+    assert_eq!(settings.admin.listen.host, "127.0.0.1");
+    assert_eq!(settings.general.local_msp_dir, Path::new("/etc/node/msp"));
+    assert_eq!(settings.general.max_recv_msg_size, 104_857_600);
+    assert!(!settings.general.authentication.no_expiration_checks && !settings.mir.force_vote);
+    assert_eq!(settings.warnings, [""; 0]);
+}
+
+#[test]
+fn values_keep_their_spelling_and_paths_start_at_the_file() {
+    let settings = parse(TYPICAL, &[]).unwrap();
+    assert_eq!(settings.general.local_msp_id, "007");
+    assert_eq!(settings.general.tls.unwrap().client_root_cas[0].path, Path::new("/etc/node/tls/ca.crt"));
+    assert_eq!(settings.mir.options().backfill, Backfill::OnDemand);
+    assert_eq!(settings.mir.options().epoch_timeout, Duration::from_secs(90));
+}
+
+#[test]
+fn a_file_means_the_same_however_it_was_saved() {
+    let utf16 = |text: String| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>();
+    let variants = [
+        format!("\u{feff}{TYPICAL}").into_bytes(),
+        TYPICAL.replace('\n', "\r\n").into_bytes(),
+        utf16(format!("\u{feff}{}", TYPICAL.replace('\n', "\r\n"))),
+        TYPICAL.to_lowercase().into_bytes(),
+        TYPICAL.replace("7051", "\" 7051\"").replace("true", "'Yes'").replace("on-demand", "On-Demand").into_bytes(),
+        format!("---\n{TYPICAL}---\n").into_bytes(),
+    ];
+    let folder = tempfile::tempdir().unwrap();
+    for variant in variants {
+        std::fs::write(folder.path().join("orderer.yml"), variant).unwrap();
+        let file = find_file(&["/nowhere".into(), folder.path().into()]).unwrap();
+        assert_eq!(parse(&read_text(&file).unwrap(), &[]).unwrap(), parse(TYPICAL, &[]).unwrap());
+    }
+}
+
+#[test]
+fn variables_override_the_file_and_need_no_section() {
+    let variables = [
+        ("ORDERER_GENERAL_LISTENPORT", "8050"),
+        ("ORDERER_GENERAL_LOCALMSPID", ""),
+        ("ORDERER_GENERAL_CLUSTER_ROOTCAS", "[a.crt, /b.crt]"),
+        ("ORDERER_OPERATIONS_LISTENADDRESS", "[::1]:9443"),
+        ("ORDERER_CHANNELPARTICIPATION_MAXREQUESTBODYSIZE", "2 mb"),
+        ("ORDERER_GENERAL_BCCSP_SW_HASH", "SHA2"),
+        ("ORDERER_ADMIN_TLS_SIGN_CERT", "a script's own variable"),
+    ];
+    let settings = parse(TYPICAL, &variables).unwrap();
+    assert_eq!((settings.general.listen.port, settings.general.local_msp_id.as_str()), (8050, "007"));
+    let roots: Vec<_> = settings.general.cluster.root_cas.iter().map(|file| file.path.to_str().unwrap()).collect();
+    assert_eq!(roots, ["/etc/node/a.crt", "/b.crt"]);
+    assert_eq!(settings.operations.listen, Address { host: "::1".into(), port: 9443 });
+    assert_eq!(settings.channel_participation.max_request_body_size, 2 << 20);
+    assert_eq!(settings.warnings, [""; 0]);
+}
+
+#[test]
+fn a_value_can_come_from_a_file() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "OrdererMSP\n").unwrap();
+    let text = format!("General: {{LocalMSPID: {{File: '{}'}}}}", file.path().display());
+    assert_eq!(parse(&text, &[]).unwrap().general.local_msp_id, "OrdererMSP");
+}
+
+#[test]
+fn unknown_keys_are_named_and_keys_of_fabric_are_not() {
+    let text = "General:\n  ListenPrt: 1\n  BootstrapMethod: file\n  BCCSP: {SW: {Hash: SHA2}, PKCS11: {Pin: 1}}\n\
+                Kafka: {Verbose: true}\nConsensus: {Anything: 1}\nMir.CheckAll: true\n";
+    let expected = [
+        format!("{FILE}, line 2: unknown key General.ListenPrt is ignored"),
+        format!("{FILE}, line 7: unknown key Mir.CheckAll is ignored"),
+        "the variable ORDERER_MIR_LEADERS names no setting, and is ignored".into(),
+    ];
+    assert_eq!(parse(text, &[("ORDERER_MIR_LEADERS", "1")]).unwrap().warnings, expected);
+}
+
+#[test]
+fn missing_features_say_so_when_switched_on() {
+    let text = "General: {Profile: {Enabled: true}}\nMetrics: {Provider: statsd}\nDebug: {DeliverTraceDir: /tmp}";
+    let warnings = parse(text, &[]).unwrap().warnings;
+    let keys: Vec<_> = warnings.iter().filter_map(|warning| warning.split(' ').next()).collect();
+    assert_eq!(keys, ["Metrics.Provider", "General.Profile.Enabled", "Debug.DeliverTraceDir"]);
+}
+
+#[test]
+fn a_bad_setting_is_refused_with_its_place_and_the_mend() {
+    assert_refused("General:\n  ListenPort: 70500", &[], &["line 2", "General.ListenPort", "65535"]);
+    assert_refused("", &[("ORDERER_MIR_BACKFILL", "never")], &["ORDERER_MIR_BACKFILL", "always, on-demand"]);
+    assert_refused("Mir: {EpochTimeout: 5}", &[], &["Mir.EpochTimeout", "500ms"]);
+    assert_refused("General: {TLS: true}", &[], &["line 1", "section"]);
+    assert_refused("General: {TLS: {Enabled: maybe}}", &[], &["General.TLS.Enabled", "true"]);
+    assert_refused("General: {TLS: {Enabled: true}}", &[], &["General.TLS.Certificate", "not set"]);
+    assert_refused("General: {ListenAddress: '0.0.0.0:7050'}", &[], &["ListenPort"]);
+    assert_refused("General: {Cluster: {ListenPort: 7055}}", &[], &["General.Cluster.ListenAddress", "or none"]);
+    assert_refused("General: {BCCSP: {Default: PKCS11}}", &[], &["General.BCCSP.Default", "PKCS#11"]);
+    assert_refused("General: {BootstrapMethod: file, BootstrapFile: x}", &[], &["system channel", "osnadmin"]);
+    assert_refused("Admin: {ListenAddress: 9443}", &[], &["Admin.ListenAddress", "127.0.0.1:9443"]);
+    let open_admin = "Admin: {TLS: {Enabled: true, Certificate: c, PrivateKey: k, ClientAuthRequired: false}}";
+    assert_refused(open_admin, &[], &["Admin.TLS.ClientAuthRequired"]);
+}
+
+#[test]
+fn an_ambiguous_or_broken_file_is_refused_with_its_line() {
+    assert_refused("Mir: {}\nmir: {}", &[], &["line 2", "repeats"]);
+    assert_refused("Mir: {}\n---\nGeneral: {}", &[], &["line 3", "second document"]);
+    assert_refused("General:\n  A: 1\n B: 2", &[], &["line 3", "indentation"]);
+    assert_refused("just words", &[], &["holds no settings"]);
+}
+
+#[test]
+fn anchors_and_merge_keys_work() {
+    let text = "General: {TLS: &tls {Enabled: true, Certificate: /c, PrivateKey: /k}}\n\
+                Admin: {TLS: *tls}\nOperations: {TLS: {<<: *tls, privatekey: /other}}";
+    let settings = parse(text, &[]).unwrap();
+    assert_eq!(settings.admin.tls.unwrap().pair.private_key.path, Path::new("/k"));
+    let pair = settings.operations.tls.unwrap().pair;
+    assert_eq!((pair.certificate.path, pair.private_key.path), ("/c".into(), "/other".into()));
+}
+
+#[test]
+fn aliases_and_nesting_are_bounded() {
+    let doubling: String = (1..64).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}]\n", n - 1)).collect();
+    assert_refused(&format!("a0: &a0 x\n{doubling}"), &[], &["aliases"]);
+    assert_refused(&format!("a:\n{}x", "- ".repeat(10_000)), &[], &["nested"]);
+    assert_refused("a: &a [*a]", &[], &["its own anchor"]);
+}

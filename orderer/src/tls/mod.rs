@@ -1,0 +1,194 @@
+//! TLS for the four listeners and for dialing other orderers.
+//!
+//! - `credentials`: this node's certificates and keys.
+//! - `authorities`: whom it trusts.
+//! - `verifiers`: what a handshake demands.
+
+mod authorities;
+mod credentials;
+#[cfg(test)]
+pub(crate) mod tests;
+mod verifiers;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use msp::{PrivateKey, PublicKey};
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, ServerConfig};
+use tokio::io::BufReader;
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::settings::{KeyPair, PemFile, ServerTls, Settings};
+use authorities::{Authority, ChannelAuthorities, Trust};
+use credentials::Credentials;
+use verifiers::{ClientCheck, PROVIDER, ServerCheck};
+
+/// rustls reads 4 kB at a time, which without a buffer below it is a system call for each transaction.
+const READ_BUFFER_BYTES: usize = 64 << 10;
+const HTTP2: &[u8] = b"h2";
+
+pub type Dialed = tokio_rustls::client::TlsStream<BufReader<TcpStream>>;
+
+/// Who made a request. It is in the extensions of each one.
+#[derive(Clone, Debug)]
+pub struct Caller {
+    pub address: SocketAddr,
+    /// DER. The caller has proven that it holds the key; whether an authority vouches for it depends on the listener.
+    pub certificate: Option<Arc<[u8]>>,
+}
+
+/// The listeners that have TLS.
+pub struct Acceptors {
+    pub general: Option<TlsAcceptor>,
+    pub cluster: Option<TlsAcceptor>,
+    pub admin: Option<TlsAcceptor>,
+    pub operations: Option<TlsAcceptor>,
+}
+
+/// One of this node's own certificates.
+#[derive(Clone, Debug)]
+pub struct OwnCertificate {
+    /// What it is for, as a metric's label.
+    pub role: &'static str,
+    pub file: PemFile,
+    pub not_after: i64,
+    /// How far the operator has set the clock of its handshakes back.
+    pub time_shift: Duration,
+}
+
+pub struct Tls {
+    pub acceptors: Acceptors,
+    pub certificates: Vec<OwnCertificate>,
+    dialer: Credentials,
+    dial_trust: Arc<Trust>,
+    dial_timeout: Duration,
+    /// Of all organizations. `dial_trust` has those of the orderer organizations.
+    client_authorities: ChannelAuthorities,
+}
+
+impl Tls {
+    pub fn load(settings: &Settings) -> Result<Arc<Self>> {
+        let (general, cluster) = (&settings.general, &settings.general.cluster);
+        let cluster_listener = cluster.listener.as_ref().map(|(_, tls)| tls);
+        let dialed_at = cluster_listener.or(general.tls.as_ref()).context(
+            "orderers talk to each other over TLS: set General.TLS.Enabled to true, or give them a listener of their \
+             own with General.Cluster.ListenAddress, ListenPort, ServerCertificate and ServerPrivateKey",
+        )?;
+
+        let client_authorities = ChannelAuthorities::default();
+        let mut certificates = Vec::new();
+        let mut load = |role, pair: &KeyPair, time_shift| {
+            let loaded = Credentials::load(pair)?;
+            certificates.push(OwnCertificate {
+                role,
+                file: loaded.file.clone(),
+                not_after: loaded.not_after,
+                time_shift,
+            });
+            anyhow::Ok(loaded)
+        };
+        let grpc = Service::Grpc(&client_authorities);
+        let mut listen = |role, tls: Option<&ServerTls>, service| {
+            tls.map(|tls| acceptor(tls, load(role, &tls.pair, tls.time_shift)?, service)).transpose()
+        };
+        let acceptors = Acceptors {
+            general: listen("server_tls", general.tls.as_ref(), grpc)?,
+            cluster: listen("cluster_server_tls", cluster_listener, grpc)?,
+            admin: listen("admin_tls", settings.admin.tls.as_ref(), Service::Http)?,
+            operations: listen("operations_tls", settings.operations.tls.as_ref(), Service::Http)?,
+        };
+        let dialer =
+            load("cluster_client_tls", cluster.client.as_ref().unwrap_or(&dialed_at.pair), dialed_at.time_shift)?;
+        let dial_trust = Arc::new(Trust {
+            own: credentials::authorities(&cluster.root_cas)?,
+            channels: ChannelAuthorities::default(),
+            time_shift: dialed_at.time_shift,
+        });
+        let dial_timeout = cluster.dial_timeout;
+        Ok(Arc::new(Self { acceptors, certificates, dialer, dial_trust, dial_timeout, client_authorities }))
+    }
+
+    /// Replaces what a channel contributes: the TLS authorities (DER) of all its organizations, and of the orderers'.
+    pub fn set_channel_roots(&self, channel: &str, all: Vec<Vec<u8>>, orderers: Vec<Vec<u8>>) {
+        let usable = |certificates: Vec<Vec<u8>>| -> Vec<Authority> {
+            let warn = |error: &anyhow::Error| tracing::warn!(channel, "Ignoring an unusable TLS authority: {error:#}");
+            certificates.into_iter().filter_map(|der| Authority::new(der).inspect_err(warn).ok()).collect()
+        };
+        let (all, orderers) = (usable(all), usable(orderers));
+        self.client_authorities.write().insert(channel.to_owned(), all);
+        self.dial_trust.channels.write().insert(channel.to_owned(), orderers);
+    }
+
+    pub fn forget_channel(&self, channel: &str) {
+        self.client_authorities.write().remove(channel);
+        self.dial_trust.channels.write().remove(channel);
+    }
+
+    /// The key that this node proves when it dials.
+    pub fn cluster_key(&self) -> &PrivateKey {
+        &self.dialer.key
+    }
+
+    /// Connects to another orderer for HTTP/2, within `General.Cluster.DialTimeout`.
+    pub async fn dial(&self, host: &str, port: u16, pinned: &PublicKey) -> io::Result<Dialed> {
+        let check = ServerCheck { pinned: pinned.clone(), trust: self.dial_trust.clone() };
+        let mut config = ClientConfig::builder_with_provider(PROVIDER.clone())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(check))
+            .with_client_cert_resolver(self.dialer.resolver.clone());
+        config.alpn_protocols = vec![HTTP2.to_vec()];
+        config.resumption = rustls::client::Resumption::disabled();
+
+        let host = host.trim_start_matches('[').trim_end_matches(']');
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let connect = async {
+            let socket = prepare(TcpStream::connect((host, port)).await?)?;
+            TlsConnector::from(Arc::new(config)).connect(name, socket).await
+        };
+        let late = |_| io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {:?}", self.dial_timeout));
+        tokio::time::timeout(self.dial_timeout, connect).await.map_err(late)?
+    }
+}
+
+/// Readies a socket of either direction for TLS.
+pub fn prepare(socket: TcpStream) -> io::Result<BufReader<TcpStream>> {
+    socket.set_nodelay(true)?;
+    Ok(BufReader::with_capacity(READ_BUFFER_BYTES, socket))
+}
+
+#[derive(Clone, Copy)]
+enum Service<'a> {
+    /// Verifies a client's certificate only if it requires one, and then trusts the channels' authorities too.
+    Grpc(&'a ChannelAuthorities),
+    /// Verifies every certificate that it is shown, against its own list alone.
+    Http,
+}
+
+fn acceptor(tls: &ServerTls, credentials: Credentials, service: Service<'_>) -> Result<TlsAcceptor> {
+    let (channels, alpn_protocols) = match service {
+        Service::Grpc(channels) => (tls.client_auth_required.then(|| channels.clone()), vec![HTTP2.to_vec()]),
+        Service::Http => (Some(ChannelAuthorities::default()), Vec::new()),
+    };
+    let trust = match channels {
+        Some(channels) => {
+            Some(Trust { own: credentials::authorities(&tls.client_root_cas)?, channels, time_shift: tls.time_shift })
+        }
+        None => None,
+    };
+    let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(Arc::new(ClientCheck { required: tls.client_auth_required, trust }))
+        .with_cert_resolver(credentials.resolver);
+    config.alpn_protocols = alpn_protocols;
+    // A resumed session would outlive the removal of its authority.
+    config.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
+    config.send_tls13_tickets = 0;
+    Ok(Arc::new(config).into())
+}
