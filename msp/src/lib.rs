@@ -1,1 +1,42 @@
-//! Certificates, identities, signing and signature policies.
+//! Certificates, identities, signing and signature policies: Fabric's X.509 membership service.
+//!
+//! A peer judges every config and signature again, so verdicts here follow Fabric's and Go's, quirks included.
+//!
+//! - `keys`: [`PublicKey`] and [`PrivateKey`], with Fabric's low-S rule.
+//! - `x509`: certificates, chains and revocation lists.
+//! - `definition`: [`Msp`], one organization as a channel's config defines it; `units`: its organizational units.
+//! - `identity`: [`Identity`], a certificate together with its organization's verdict on it.
+//! - `set`: [`MspSet`], a channel's organizations; `cache`: the bounded memory behind it.
+//! - `policy`, `principal`: [`SignaturePolicy`].
+//! - `folder`, `signer`: MSP folders on disk, and the [`Signer`] that one holds.
+//! - `text`: text and PEM, as people save them and as Go reads them.
+//! - [`issue`]: new CAs and certificates.
+
+mod cache;
+mod definition;
+mod error;
+mod folder;
+mod identity;
+pub mod issue;
+mod keys;
+mod policy;
+mod principal;
+mod set;
+mod signer;
+#[cfg(test)]
+mod tests;
+mod text;
+mod units;
+mod x509;
+
+pub use definition::{Msp, Version};
+pub use error::{Error, IdentityError};
+pub use folder::config_of_folder;
+pub use identity::{Identity, expiry_of};
+pub use keys::{PrivateKey, PublicKey};
+pub use policy::SignaturePolicy;
+pub use set::{MspSet, Signed};
+pub use signer::Signer;
+pub use text::decode_text;
+pub use units::Role;
+pub use x509::{certificates, not_after};

@@ -1,0 +1,96 @@
+//! A certificate, together with its organization's verdict on it.
+
+use std::sync::Arc;
+
+use aws_lc_rs::digest;
+use fabric_protos::Digest;
+use fabric_protos::msp::SerializedIdentity;
+use prost::Message;
+
+use crate::keys::{Algorithm, ecdsa};
+use crate::units::{Membership, Role};
+use crate::x509::Certificate;
+use crate::{IdentityError, PublicKey, Version};
+
+/// The hash that an organization's ECDSA identities sign, whatever their curve.
+#[derive(Clone, Copy, Debug)]
+pub enum HashFamily {
+    Sha2,
+    Sha3,
+    /// Such an organization loads, but none of its ECDSA signatures verify.
+    Unknown,
+}
+
+impl HashFamily {
+    pub fn named(name: &str) -> Self {
+        match name {
+            "" | "SHA2" => HashFamily::Sha2,
+            "SHA3" => HashFamily::Sha3,
+            _ => HashFamily::Unknown,
+        }
+    }
+}
+
+/// Someone who claims to belong to an organization. It may be invalid and still satisfy a policy, as a listed
+/// administrator whose certificate was revoked does.
+#[derive(Debug)]
+pub struct Identity {
+    pub(crate) id: Digest,
+    pub(crate) msp_id: Arc<str>,
+    pub(crate) version: Version,
+    pub(crate) key: PublicKey,
+    pub(crate) hash_family: HashFamily,
+    pub(crate) not_after: i64,
+    pub(crate) validity: Result<(), IdentityError>,
+    pub(crate) is_listed_admin: bool,
+    pub(crate) roles: Vec<Role>,
+    pub(crate) membership: Membership,
+}
+
+impl Identity {
+    /// Equal for one MSP id and certificate, however the PEM is laid out and whichever s its signature has.
+    pub fn id(&self) -> Digest {
+        self.id
+    }
+
+    pub fn msp_id(&self) -> &str {
+        &self.msp_id
+    }
+
+    pub fn public_key(&self) -> &PublicKey {
+        &self.key
+    }
+
+    /// When its certificate expires, in Unix time. Only admission looks at the clock; validity never does.
+    pub fn not_after(&self) -> i64 {
+        self.not_after
+    }
+
+    /// Whether it is a member: of the organization's CAs, not revoked, and with the units that are demanded.
+    pub fn validity(&self) -> Result<(), &IdentityError> {
+        self.validity.as_ref().copied()
+    }
+
+    /// Checks a signature as a peer does. A caller who has the message's SHA-256 saves hashing it again.
+    pub fn verify(&self, message: &[u8], sha256: Option<&Digest>, signature: &[u8]) -> bool {
+        let curve = match self.key.algorithm() {
+            Algorithm::Ecdsa(curve) => curve,
+            Algorithm::Ed25519 => return self.key.verify(message, signature),
+            Algorithm::Rsa => return false,
+        };
+        let Some(signature) = ecdsa::Signature::parse(signature).filter(|parsed| parsed.is_low(curve)) else {
+            return false;
+        };
+        let digest = match self.hash_family {
+            HashFamily::Sha2 => Some(sha256.copied().unwrap_or_else(|| fabric_protos::sha256(message))),
+            HashFamily::Sha3 => digest::digest(&digest::SHA3_256, message).as_ref().try_into().ok(),
+            HashFamily::Unknown => None,
+        };
+        digest.is_some_and(|digest| self.key.verify_digest(&digest, &signature.to_der()))
+    }
+}
+
+/// When a serialized identity's certificate expires, whoever issued it. `None` if it holds no X.509 certificate.
+pub fn expiry_of(serialized: &[u8]) -> Option<i64> {
+    Some(Certificate::from_pem(&SerializedIdentity::decode(serialized).ok()?.id_bytes).ok()?.not_after)
+}
