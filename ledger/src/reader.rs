@@ -1,0 +1,143 @@
+//! Reading a ledger, from any thread.
+
+use std::collections::VecDeque;
+use std::io::ErrorKind::{NotFound, UnexpectedEof};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use fabric_protos::Digest;
+use parking_lot::Mutex;
+
+use crate::catalog::{Catalog, Index};
+use crate::log::{self, FileId, Files, Opened, Place};
+use crate::{Body, Error, Sealed};
+
+const MAX_OPEN_SEGMENTS: usize = 4;
+
+/// Sees only what is durable, and never waits for the sync of a segment.
+#[derive(Clone)]
+pub struct Reader(Arc<Shared>);
+
+struct Shared {
+    catalog: Catalog,
+    height: AtomicU64,
+    /// A copy of the catalog's count that can be read while the catalog is busy.
+    missing: AtomicU64,
+    segments: OpenSegments,
+}
+
+impl Reader {
+    pub(crate) fn new(files: Files, catalog: Catalog, height: u64) -> Reader {
+        let missing = catalog.missing_count().into();
+        Reader(Arc::new(Shared { catalog, height: height.into(), missing, segments: OpenSegments::new(files) }))
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.0.catalog
+    }
+
+    /// Shows readers the blocks below `height`, which the catalog must have.
+    pub(crate) fn publish(&self, height: u64) {
+        self.0.missing.store(self.catalog().missing_count(), Ordering::Release);
+        self.0.height.store(height, Ordering::Release);
+    }
+
+    /// The number of blocks. It never falls while the ledger is open.
+    pub fn height(&self) -> u64 {
+        self.0.height.load(Ordering::Acquire)
+    }
+
+    pub fn sealed(&self, number: u64) -> Result<Option<Sealed>, Error> {
+        self.block(number, Index::sealed)
+    }
+
+    /// As [`Reader::sealed`], but cheaper, with `ids` left empty.
+    pub fn head(&self, number: u64) -> Result<Option<Sealed>, Error> {
+        self.block(number, Index::head)
+    }
+
+    /// The numbers of the config blocks, in order.
+    pub fn config_blocks(&self) -> Result<Vec<u64>, Error> {
+        let height = self.height();
+        self.catalog().query(|index| index.config_blocks(height))
+    }
+
+    /// The body with this data hash, if it is held.
+    ///
+    /// A damaged body is logged and forgotten, so that it counts as missing and can be written again.
+    pub fn body(&self, data_hash: &Digest) -> Result<Option<Body>, Error> {
+        let Some(place) = self.catalog().query(|index| index.place(data_hash))? else { return Ok(None) };
+        let body = self.0.segments.body(data_hash, place)?;
+        if body.is_none() {
+            tracing::error!("{}", self.0.segments.damage(place));
+            self.catalog().forget(data_hash, place);
+            self.0.missing.store(self.catalog().missing_count(), Ordering::Release);
+        }
+        Ok(body)
+    }
+
+    pub fn holds(&self, data_hash: &Digest) -> bool {
+        self.catalog().query(|index| index.place(data_hash)).is_ok_and(|place| place.is_some())
+    }
+
+    /// The first `limit` blocks from number `from` on whose body is not held, with their data hashes.
+    pub fn missing(&self, from: u64, limit: usize) -> Result<Vec<(u64, Digest)>, Error> {
+        let height = self.height();
+        self.catalog().query(|index| index.missing(from, height, limit))
+    }
+
+    /// How many blocks lack their body, those that wait above a lost block included.
+    pub fn missing_count(&self) -> u64 {
+        self.0.missing.load(Ordering::Acquire)
+    }
+
+    fn block(
+        &self,
+        number: u64,
+        get: fn(&Index, u64) -> Result<Option<Sealed>, Error>,
+    ) -> Result<Option<Sealed>, Error> {
+        if number >= self.height() {
+            return Ok(None);
+        }
+        self.catalog().query(|index| get(index, number))?.ok_or(Error::Lost { number }).map(Some)
+    }
+}
+
+/// Reads records by their place, and keeps the segments that it used last open.
+pub struct OpenSegments {
+    files: Files,
+    recent: Mutex<VecDeque<Arc<Opened>>>,
+}
+
+impl OpenSegments {
+    pub fn new(files: Files) -> OpenSegments {
+        OpenSegments { files, recent: Mutex::default() }
+    }
+
+    /// `None` if the record is damaged or gone.
+    pub fn read(&self, place: Place) -> Result<Option<bytes::Bytes>, Error> {
+        match self.open(place.at.file).and_then(|file| log::read(&file, place)) {
+            Err(Error::Io { cause, .. }) if matches!(cause.kind(), NotFound | UnexpectedEof) => Ok(None),
+            result => result,
+        }
+    }
+
+    pub fn body(&self, data_hash: &Digest, place: Place) -> Result<Option<Body>, Error> {
+        Ok(self.read(place)?.and_then(Body::decode).filter(|(found, _)| found == data_hash).map(|(_, body)| body))
+    }
+
+    pub fn damage(&self, place: Place) -> Error {
+        Error::Damaged(self.files.damage(place.at.file, place.at.offset, "a record is gone or fails its checksum"))
+    }
+
+    fn open(&self, id: FileId) -> Result<Arc<Opened>, Error> {
+        let mut recent = self.recent.lock();
+        let file = match recent.iter().position(|file| file.id == id).and_then(|at| recent.remove(at)) {
+            Some(file) => file,
+            None => Arc::new(self.files.open(id)?),
+        };
+        recent.push_front(file.clone());
+        recent.truncate(MAX_OPEN_SEGMENTS);
+        Ok(file)
+    }
+}

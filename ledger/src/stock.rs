@@ -1,0 +1,185 @@
+//! Reads the block files that Fabric's own orderer keeps under `FileLedger.Location`, and never changes them.
+//!
+//! Those files have no checksums: whoever imports the blocks must verify their hashes.
+
+use std::collections::VecDeque;
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use fabric_protos::common::{Block, BlockData, BlockHeader, BlockMetadata};
+use prost::Message;
+use prost::encoding::decode_varint;
+
+use crate::{Damage, Error};
+
+const MAX_VARINT: u64 = 10;
+/// Protobuf's own limit on a block.
+const MAX_RECORD: u64 = i32::MAX as u64;
+/// Far above any real block's count of envelopes. It bounds the memory that a run of empty ones can take.
+const MAX_ENTRIES: u64 = 1 << 22;
+
+/// The channels that have a folder of block files, in order of name.
+pub fn channels(location: &Path) -> Result<Vec<String>, Error> {
+    let chains = location.join("chains");
+    Ok(names(&chains)?.into_iter().filter(|name| chains.join(name).is_dir()).collect())
+}
+
+/// The channels whose join was begun and not finished. See [`join_block`].
+pub fn pending_joins(location: &Path) -> Result<Vec<String>, Error> {
+    pending(location, "join")
+}
+
+/// The channels whose removal was begun and not finished: their blocks are not wanted.
+pub fn pending_removals(location: &Path) -> Result<Vec<String>, Error> {
+    pending(location, "remove")
+}
+
+/// The block that a pending join was given.
+pub fn join_block(location: &Path, channel: &str) -> Result<Block, Error> {
+    let path = location.join("pendingops/join").join(format!("{channel}.join"));
+    let bytes = fs::read(&path).map_err(Error::io("read", &path))?;
+    Block::decode(Bytes::from(bytes)).map_err(|_| Error::Damaged(Damage { path, offset: 0, what: "it holds no block" }))
+}
+
+fn pending(location: &Path, operation: &str) -> Result<Vec<String>, Error> {
+    let names = names(&location.join("pendingops").join(operation))?;
+    Ok(names.iter().filter_map(|name| name.strip_suffix(operation)?.strip_suffix('.')).map(str::to_owned).collect())
+}
+
+/// The sorted names in a folder, which need not exist.
+fn names(folder: &Path) -> Result<Vec<String>, Error> {
+    let entries = match fs::read_dir(folder).and_then(Iterator::collect::<io::Result<Vec<_>>>) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+        result => result.map_err(Error::io("list", folder))?,
+    };
+    let mut names: Vec<_> = entries.iter().filter_map(|entry| entry.file_name().into_string().ok()).collect();
+    names.sort();
+    Ok(names)
+}
+
+/// A channel's blocks, in order. A partial record at the very end is ignored, and an error ends the stream.
+pub struct Blocks {
+    /// The files that are not finished, with their lengths.
+    files: VecDeque<(PathBuf, u64)>,
+    open: Option<fs::File>,
+    offset: u64,
+    number: u64,
+    from: u64,
+    total: u64,
+}
+
+impl Blocks {
+    /// Starts at block `from`; of earlier blocks only the lengths and numbers are read.
+    pub fn open(location: &Path, channel: &str, from: u64) -> Result<Blocks, Error> {
+        let folder = location.join("chains").join(channel);
+        let sequence = |name: &str| name.strip_prefix("blockfile_")?.parse::<u64>().ok();
+        let mut numbered: Vec<_> =
+            names(&folder)?.into_iter().filter_map(|name| Some((sequence(&name)?, name))).collect();
+        numbered.sort();
+        let mut files = VecDeque::new();
+        for (_, name) in numbered {
+            let path = folder.join(name);
+            let length = fs::metadata(&path).map_err(Error::io("read", &path))?.len();
+            files.push_back((path, length));
+        }
+        let total = files.iter().map(|(_, length)| length).sum();
+        Ok(Blocks { files, open: None, offset: 0, number: 0, from, total })
+    }
+
+    /// The length of all the channel's files.
+    pub fn total_bytes(&self) -> u64 {
+        self.total
+    }
+
+    /// How much of [`Blocks::total_bytes`] lies behind.
+    pub fn done_bytes(&self) -> u64 {
+        self.total - self.files.iter().map(|(_, length)| length).sum::<u64>() + self.offset
+    }
+
+    fn next_block(&mut self) -> Result<Option<Block>, Error> {
+        while let Some((path, file_length)) = self.files.front() {
+            let left = file_length - self.offset;
+            if left == 0 {
+                self.files.pop_front();
+                (self.open, self.offset) = (None, 0);
+                continue;
+            }
+            let file = match &mut self.open {
+                Some(file) => file,
+                closed => closed.insert(fs::File::open(path).map_err(Error::io("open", path))?),
+            };
+            let read = |offset, length: u64| {
+                let mut bytes = vec![0; length as usize];
+                file.read_exact_at(&mut bytes, offset).map(|()| Bytes::from(bytes)).map_err(Error::io("read", path))
+            };
+            let damaged = |what| Error::Damaged(Damage { path: path.clone(), offset: self.offset, what });
+            let is_last = || self.files.iter().skip(1).all(|(_, length)| *length == 0);
+
+            let peeked = left.min(2 * MAX_VARINT);
+            let mut rest = read(self.offset, peeked)?;
+            let length = match decode_varint(&mut rest) {
+                Ok(length) if length <= MAX_RECORD => length,
+                Err(_) if left < MAX_VARINT && is_last() => break,
+                _ => return Err(damaged("a record's length is impossible")),
+            };
+            let prefix = peeked - rest.len() as u64;
+            let start = self.offset + prefix;
+            if length > left - prefix {
+                // A whole block before the end of the file shows that the length is wrong, not that the file is short.
+                if is_last() && parse(&mut read(start, left - prefix)?).is_none() {
+                    break;
+                }
+                return Err(damaged("a record's length runs past the end of the file"));
+            }
+            if decode_varint(&mut rest) != Ok(self.number) {
+                return Err(damaged("a block is out of turn: this record is damaged, or a file is missing"));
+            }
+            let mut block = None;
+            if self.number >= self.from {
+                let mut record = read(start, length)?;
+                let parsed = parse(&mut record).filter(|_| record.is_empty());
+                block = Some(parsed.ok_or_else(|| damaged("a record holds no block"))?);
+            }
+            (self.offset, self.number) = (start + length, self.number + 1);
+            if block.is_some() {
+                return Ok(block);
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Iterator for Blocks {
+    type Item = Result<Block, Error>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let item = self.next_block().transpose();
+        if !matches!(item, Some(Ok(_))) {
+            (self.files, self.open, self.offset) = Default::default();
+        }
+        item
+    }
+}
+
+fn parse(record: &mut Bytes) -> Option<Block> {
+    let number = decode_varint(record).ok()?;
+    let (data_hash, previous_hash) = (field(record)?, field(record)?);
+    Some(Block {
+        header: Some(BlockHeader { number, previous_hash, data_hash }),
+        data: Some(BlockData { data: list(record)? }),
+        metadata: Some(BlockMetadata { metadata: list(record)? }),
+    })
+}
+
+fn field(record: &mut Bytes) -> Option<Bytes> {
+    let length = decode_varint(record).ok().filter(|length| *length <= record.len() as u64)?;
+    Some(record.split_to(length as usize))
+}
+
+fn list(record: &mut Bytes) -> Option<Vec<Bytes>> {
+    let count = decode_varint(record).ok().filter(|count| *count <= MAX_ENTRIES.min(record.len() as u64))?;
+    (0..count).map(|_| field(record)).collect()
+}
