@@ -1,0 +1,76 @@
+//! How many signers a policy needs, whoever they are.
+//!
+//! The config of an `etcdraft` channel does not name the identities that sign its blocks, so this is all that can be
+//! known about whether they will satisfy `BlockValidation`.
+
+use std::collections::BTreeSet;
+
+use fabric_protos::common::msp_principal::Classification;
+use fabric_protos::common::signature_policy::Type;
+use fabric_protos::common::{MspPrincipal, MspRole, OrganizationUnit, SignaturePolicy, SignaturePolicyEnvelope};
+use fabric_protos::msp::SerializedIdentity;
+use msp::MspSet;
+use prost::Message;
+
+use crate::policy::{Policy, Rule};
+
+/// A lower bound on the signers that satisfy the policy, or `None` if no set of signers does.
+pub fn fewest_signers(policy: &Policy, msps: &MspSet) -> Option<usize> {
+    demand(policy, msps).fewest
+}
+
+struct Demand {
+    fewest: Option<usize>,
+    /// The MSPs whose members can count. `None` among them stands for any MSP.
+    from: BTreeSet<Option<String>>,
+}
+
+fn demand(policy: &Policy, msps: &MspSet) -> Demand {
+    match &*policy.0 {
+        Rule::Signature { source, .. } => {
+            let envelope = SignaturePolicyEnvelope::decode(&**source).unwrap_or_default();
+            let owners: Vec<_> = envelope.identities.iter().map(owner).collect();
+            let possible: Vec<_> = owners.iter().map(|id| id.as_ref().is_none_or(|id| msps.contains(id))).collect();
+            let fewest = envelope.rule.and_then(|rule| fewest_for_rule(&rule, &possible));
+            Demand { fewest, from: owners.into_iter().collect() }
+        }
+        Rule::Threshold { needed, of } => {
+            let parts: Vec<_> = of.iter().map(|part| demand(part, msps)).collect();
+            let from: BTreeSet<_> = parts.iter().flat_map(|part| part.from.iter().cloned()).collect();
+            // Each part sees all the signers, so one signer can serve several parts, unless they share no MSP.
+            let disjoint = !from.contains(&None) && from.len() == parts.iter().map(|part| part.from.len()).sum();
+            let fewest = cheapest(*needed, parts.iter().map(|part| part.fewest))
+                .map(|costs| if disjoint { costs.iter().sum() } else { costs.last().copied().unwrap_or(0) });
+            Demand { fewest, from }
+        }
+    }
+}
+
+/// Within a signature policy a signer counts once, so costs add up.
+fn fewest_for_rule(rule: &SignaturePolicy, possible: &[bool]) -> Option<usize> {
+    match rule.r#type.as_ref()? {
+        Type::SignedBy(index) => possible.get(usize::try_from(*index).ok()?)?.then_some(1),
+        Type::NOutOf(choice) => {
+            let costs = choice.rules.iter().map(|rule| fewest_for_rule(rule, possible));
+            cheapest(usize::try_from(choice.n).unwrap_or(0), costs).map(|costs| costs.iter().sum())
+        }
+    }
+}
+
+/// The `count` lowest costs in ascending order, if there are that many.
+fn cheapest(count: usize, costs: impl Iterator<Item = Option<usize>>) -> Option<Vec<usize>> {
+    let mut costs: Vec<_> = costs.flatten().collect();
+    costs.sort_unstable();
+    costs.get(..count).map(<[usize]>::to_vec)
+}
+
+/// The MSP that a principal is confined to.
+fn owner(principal: &MspPrincipal) -> Option<String> {
+    let bytes = &*principal.principal;
+    match Classification::try_from(principal.principal_classification).ok()? {
+        Classification::Role => Some(MspRole::decode(bytes).ok()?.msp_identifier),
+        Classification::OrganizationUnit => Some(OrganizationUnit::decode(bytes).ok()?.msp_identifier),
+        Classification::Identity => Some(SerializedIdentity::decode(bytes).ok()?.mspid),
+        Classification::Anonymity | Classification::Combined => None,
+    }
+}

@@ -1,0 +1,87 @@
+//! From a client's update to the next config.
+
+use bytes::Bytes;
+use fabric_protos::{Malformed, RawEnvelope};
+
+use crate::error::{ConfigError, UpdateError, quoted};
+use crate::tree::{Config, ConfigEnvelope};
+use crate::update::Update;
+use crate::{ChannelConfig, transition, viability, wire};
+
+/// An update that may be ordered.
+#[derive(Debug)]
+pub struct Proposed {
+    pub config: ChannelConfig,
+    /// The data of the CONFIG transaction, which the caller builds and signs.
+    pub config_envelope: Bytes,
+}
+
+/// A CONFIG transaction's data, found to follow from its update.
+#[derive(Debug)]
+pub struct Verified {
+    pub config: ChannelConfig,
+    pub last_update: RawEnvelope,
+}
+
+impl ChannelConfig {
+    /// Judges a CONFIG_UPDATE envelope, and computes the config that follows this one.
+    ///
+    /// The checks that every envelope gets (size, expiry, Writers) are the caller's.
+    pub fn propose(&self, update: &RawEnvelope) -> Result<Proposed, UpdateError> {
+        let config = self.next(update)?;
+        let contents = ConfigEnvelope {
+            config: Some(config.tree().clone()).into(),
+            last_update: update.bytes().to_vec(),
+            ..Default::default()
+        };
+        Ok(Proposed { config, config_envelope: wire::encode(&contents) })
+    }
+
+    /// Checks that a leader's `ConfigEnvelope` holds the config that [`propose`](Self::propose) gives for its update.
+    pub fn verify(&self, config_envelope: &[u8]) -> Result<Verified, UpdateError> {
+        let claimed: ConfigEnvelope = wire::decode(config_envelope).map_err(ConfigError::Wire)?;
+        let last_update = envelope(claimed.last_update)?.ok_or(Malformed::Missing("config's last update"))?;
+        let config = self.next(&last_update)?;
+        if claimed.config.as_ref() != Some(config.tree()) {
+            return Err(UpdateError::Mismatch);
+        }
+        Ok(Verified { config, last_update })
+    }
+
+    fn next(&self, envelope: &RawEnvelope) -> Result<Self, UpdateError> {
+        let update = Update::open(envelope)?;
+        for given in [&update.addressed_to, &update.contents.channel_id] {
+            if given != self.channel_id() {
+                return Err(UpdateError::WrongChannel { given: quoted(given), expected: self.channel_id().to_owned() });
+            }
+        }
+        if let Some(cause) = &self.irregularity {
+            return Err(UpdateError::Transition(format!("the current config cannot be updated: it {cause}")));
+        }
+        let tree = Config {
+            sequence: self.sequence().wrapping_add(1),
+            channel_group: Some(update.apply(self)?).into(),
+            ..Default::default()
+        };
+        wire::check_limits(&tree).map_err(ConfigError::Wire)?;
+        let next = Self::load(self.channel_id().to_owned(), tree)?;
+        transition::check(&self.sections, &next.sections, &update.contents.write_set)?;
+        viability::check_next(self, &next)?;
+        Ok(next)
+    }
+}
+
+/// The client's envelope within a serialized `ConfigEnvelope`. A genesis block has none.
+pub fn last_update(config_envelope: &[u8]) -> Result<Option<RawEnvelope>, ConfigError> {
+    let (contents, _) = wire::decode_leniently::<ConfigEnvelope>(config_envelope)?;
+    Ok(envelope(contents.last_update)?)
+}
+
+/// The channel that a CONFIG_UPDATE envelope's `ConfigUpdate` names. The id is not checked.
+pub fn update_channel_id(update: &RawEnvelope) -> Result<String, UpdateError> {
+    Ok(Update::open(update)?.contents.channel_id)
+}
+
+fn envelope(bytes: Vec<u8>) -> Result<Option<RawEnvelope>, Malformed> {
+    (!bytes.is_empty()).then(|| RawEnvelope::parse(bytes.into())).transpose()
+}
