@@ -7,6 +7,7 @@ use std::sync::Arc;
 use aws_lc_rs::digest;
 use aws_lc_rs::signature::{self as lc, ParsedPublicKey, UnparsedPublicKey, VerificationAlgorithm};
 use fabric_protos::{Digest, sha256};
+use x509_parser::asn1_rs::Tag;
 use x509_parser::x509::SubjectPublicKeyInfo;
 
 use super::ecdsa::{Curve, Signature};
@@ -42,7 +43,8 @@ impl PublicKey {
 
     pub(crate) fn of_info(info: &SubjectPublicKeyInfo<'_>) -> Result<Self, Error> {
         let kind = info.algorithm.algorithm.to_id_string();
-        let curve = info.algorithm.parameters.as_ref().and_then(|any| any.as_oid().ok()).map(|oid| oid.to_id_string());
+        let parameter = info.algorithm.parameters.as_ref().filter(|any| any.tag() == Tag::Oid);
+        let curve = parameter.and_then(|any| any.as_oid().ok()).map(|oid| oid.to_id_string());
         let algorithm = match (kind.as_str(), curve.as_deref()) {
             ("1.2.840.10045.2.1", Some("1.2.840.10045.3.1.7")) => Algorithm::Ecdsa(Curve::P256),
             ("1.2.840.10045.2.1", Some("1.3.132.0.34")) => Algorithm::Ecdsa(Curve::P384),
