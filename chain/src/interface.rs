@@ -29,8 +29,14 @@ pub struct Ticket(pub u64);
 
 pub enum Event {
     /// A client's request. It gets one [`Action::Answer`], and then or later one [`Action::Retire`].
-    Submit { ticket: Ticket, request: Admitted },
-    Message { from: Sender, message: Message },
+    Submit {
+        ticket: Ticket,
+        request: Admitted,
+    },
+    Message {
+        from: Sender,
+        message: Message,
+    },
     /// A link to this contact came up, so whatever was sent to it before may be lost.
     Connected(KeyId),
     /// Deliver waits for the bodies with these data hashes, the most urgent first. Repeat it while the wait lasts.

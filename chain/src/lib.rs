@@ -1,1 +1,43 @@
-//! One channel's ordering logic, as a state machine.
+//! One channel on one node: Mir, Light Total Order, Fabric's rules and the ledger, joined into a [`Chain`].
+//!
+//! The chain has no socket, thread or clock, and touches the disk only when it is opened. [`Event`]s go in and
+//! [`Action`]s come out, so the node's driver and the simulator run the same code.
+//!
+//! - `interface`, `host`: what a driver sees, and what it provides.
+//! - `rules`: what a config admits. An envelope becomes [`Admitted`] only here.
+//! - `era`: the consenters and keys between two config blocks.
+//! - `seal`: from a delivered batch to a block that a peer accepts.
+//! - `stock`: blocks that Mir did not order: the genesis block, and a stock orderer's.
+//! - `seen`: the ids of recent transactions.
+//! - `intake`, `store`: the two write queues, and what waits for them.
+//! - `job`: hashing, verifying and reading, for worker threads.
+//! - `message`: what nodes send each other.
+//! - `chain`: the state machine.
+
+mod chain;
+mod era;
+mod host;
+mod intake;
+mod interface;
+mod job;
+mod message;
+mod rules;
+mod seal;
+mod seen;
+mod stock;
+mod store;
+
+pub use chain::{Chain, OpenError, Opened};
+pub use era::EraKeys;
+pub use host::{Host, Key};
+pub use intake::IntakeWrite;
+pub use interface::{
+    Action, Backfill, Counters, Event, KeyId, Membership, Options, Origin, Report, Scale, Sender, Ticket,
+};
+pub use job::{Cost, Job, Outcome};
+pub use lto::{WINDOW_BYTES as INTAKE_WINDOW_BYTES, WINDOW_REQUESTS as INTAKE_WINDOW_REQUESTS};
+pub use message::{BadPacket, Heartbeat, Lane, Message, PROTOCOL_VERSION, Packet, Transfer};
+pub use rules::{Admitted, Refusal, Rules};
+pub use seal::Share;
+pub use stock::{BadBlock, Importer};
+pub use store::LedgerWrite;

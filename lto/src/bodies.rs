@@ -10,6 +10,7 @@ use mir::{Delivery, Digest, Kind, NodeId, RequestId, Summary, Time, transfer_tim
 use crate::assembly::{Assembly, Part, Purpose, Stage};
 use crate::forward::PATIENCE;
 use crate::message::{Fetch, Finding, Message, Output};
+use crate::serve::CACHE_TIME;
 use crate::{Lto, Peer};
 
 /// How long a source has to answer, on top of the time for the transfer.
@@ -28,7 +29,8 @@ pub(crate) struct Bodies<P> {
     assemblies: BTreeMap<Digest, Assembly<P>>,
     /// Gaps that a client is expected to fill: the assembly's key, and the position.
     awaited: HashMap<RequestId, (Digest, usize)>,
-    stored: VecDeque<Digest>,
+    /// The newest first, each with the time.
+    stored: VecDeque<(Digest, Time)>,
     distrusted: BTreeMap<P, Time>,
     serial: u64,
     /// Spreads fetches over the sources.
@@ -43,9 +45,13 @@ impl<P> Default for Bodies<P> {
 }
 
 impl<P: Peer> Bodies<P> {
-    pub fn note_stored(&mut self, body: Digest) {
+    pub fn note_stored(&mut self, now: Time, body: Digest) {
         self.stored.truncate(REMEMBERED_STORES - 1);
-        self.stored.push_front(body);
+        self.stored.push_front((body, now));
+    }
+
+    fn stored_at(&self, body: Digest) -> Option<Time> {
+        self.stored.iter().find(|(stored, _)| *stored == body).map(|(_, at)| *at)
     }
 
     pub fn supply(&mut self, id: &RequestId, envelope: &Bytes) {
@@ -94,7 +100,7 @@ impl<P: Peer> Lto<P> {
     pub fn delivered(&mut self, delivery: &Delivery) {
         let Delivery { summary, holders, .. } = delivery;
         self.forwarder.note_ordered(summary.ids().len());
-        if summary.kind() == Kind::Ordinary && !self.bodies.stored.contains(&summary.body()) {
+        if summary.kind() == Kind::Ordinary && self.bodies.stored_at(summary.body()).is_none() {
             let under_way = self.bodies.assemblies.values().filter(|assembly| assembly.purpose < Purpose::Check);
             let is_known = self.bodies.assemblies.contains_key(&summary.digest());
             if is_known || under_way.map(Assembly::size).sum::<u64>() < KEEPING_BYTES {
@@ -116,6 +122,10 @@ impl<P: Peer> Lto<P> {
     /// Gets a body that is known to be right, asking each of `sources` at most once, in turns that differ from call
     /// to call. Success shows as an [`Output::Store`].
     pub fn fetch(&mut self, body: Digest, sources: &[P]) {
+        // Whoever finds a body missing may have looked before its write was done.
+        if self.bodies.stored_at(body).is_some_and(|at| self.now < at + CACHE_TIME) {
+            return;
+        }
         if let Some(assembly) = self.bodies.assemblies.values_mut().find(|assembly| assembly.body == body) {
             // A faulty leader's proposal can name any body, so a check is not relied on to fetch it.
             if assembly.purpose != Purpose::Check {
@@ -222,7 +232,11 @@ impl<P: Peer> Lto<P> {
                     assembly.stage = Stage::Gathering { until: self.now + RETRY, asked: None };
                 }
                 (_, Some(source)) => {
-                    let size = assembly.summary.as_ref().map_or(self.largest_body, Summary::size);
+                    // A late answer still counts, so only the last source need be given time for the largest body.
+                    let size = assembly
+                        .summary
+                        .as_ref()
+                        .map_or(if assembly.sources.is_empty() { self.largest_body } else { 0 }, Summary::size);
                     assembly.stage = Stage::Gathering {
                         until: self.now + ANSWER_TIMEOUT + transfer_time(size),
                         asked: Some(source),

@@ -54,8 +54,8 @@ impl<P: Peer> Lto<P> {
     pub fn proposed(&mut self, replica: &mut Replica, proposal: Proposal) {
         self.note_proposed(proposal.summary.ids());
         let committee = replica.params().committee;
-        let mut line = line_of_duty(committee, &replica.config().leaders, proposal.leader);
-        let rank = line.position(|node| self.committee[node.index()] == self.me).unwrap_or_default();
+        let is_me = |node: NodeId| self.committee[node.index()] == self.me;
+        let rank = line_of_duty(committee, &replica.config().leaders, proposal.leader).position(is_me).unwrap_or(0);
         let wave = (rank / committee.holders()) as u32;
         let designated = wave == 0 || self.options.check_all || proposal.summary.kind() == Kind::Config;
         let stands_in_at = (!designated).then(|| {

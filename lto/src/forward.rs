@@ -88,7 +88,7 @@ impl<P: Peer> Lto<P> {
     }
 
     /// Spares these requests an offer: their leader has them.
-    pub(crate) fn note_proposed(&mut self, ids: &[RequestId]) {
+    pub fn note_proposed(&mut self, ids: &[RequestId]) {
         for id in ids {
             if let Some(entry) = self.pool.get_mut(id) {
                 entry.proposed_in = Some(self.forwarder.rotation);

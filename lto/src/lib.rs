@@ -157,7 +157,7 @@ impl<P: Peer> Lto<P> {
 
     /// Stores a body that is known to be right, and keeps it at hand for those about to ask.
     pub fn store(&mut self, body: Digest, envelopes: Vec<Bytes>) {
-        self.bodies.note_stored(body);
+        self.bodies.note_stored(self.now, body);
         self.server.cache(self.now, body, envelopes.clone());
         self.outputs.push(Output::Store { body, envelopes });
     }

@@ -11,7 +11,7 @@ use crate::{Lto, Peer};
 
 const CACHE_BYTES: usize = 16 << 20;
 /// Checkers and keepers ask within a round of the protocol.
-const CACHE_TIME: Duration = Duration::from_secs(2);
+pub(crate) const CACHE_TIME: Duration = Duration::from_secs(2);
 const CONCURRENT_READS: usize = 4;
 const WAITING_PER_NODE: usize = 64;
 const WAITING: usize = 1024;
@@ -53,14 +53,20 @@ impl<P> Server<P> {
 }
 
 impl<P: Peer> Lto<P> {
+    /// A body that was stored a moment ago.
+    pub fn cached(&self, body: Digest) -> Option<&[Bytes]> {
+        self.server.cache.iter().rev().find(|(_, cached, _)| *cached == body).map(|(.., envelopes)| &envelopes[..])
+    }
+
     pub(crate) fn on_fetch(&mut self, from: P, fetch: Fetch) {
         if fetch.positions.len() > MAX_POSITIONS || !fetch.positions.is_sorted_by(|a, b| a < b) {
             return;
         }
-        let Server { cache, waiting, .. } = &mut self.server;
-        if let Some((.., envelopes)) = cache.iter().rev().find(|(_, body, _)| *body == fetch.body) {
-            self.outputs.push(Output::Send(from, answer(fetch, envelopes)));
-        } else if waiting.iter().filter(|(node, _)| *node == from).count() < WAITING_PER_NODE
+        if let Some(envelopes) = self.cached(fetch.body) {
+            return self.send(from, answer(fetch, envelopes));
+        }
+        let waiting = &mut self.server.waiting;
+        if waiting.iter().filter(|(node, _)| *node == from).count() < WAITING_PER_NODE
             && (waiting.len() < WAITING || self.committee.contains(&from))
         {
             waiting.push_back((from, fetch));

@@ -31,6 +31,11 @@ impl Replica {
         }
     }
 
+    /// Whether a heartbeat has come from this node, in this era and since the last reconnection.
+    pub fn has_heard_from(&self, node: NodeId) -> bool {
+        self.params.committee.contains(node) && self.roster[node].status.is_some()
+    }
+
     pub fn receive_status(&mut self, from: NodeId, status: Status) {
         if !self.params.committee.contains(from) || from == self.me {
             return;

@@ -1,0 +1,115 @@
+//! Pulls the bodies that the ledger lacks: those of blocks ordered or transferred without one, and damaged ones.
+//! The ledger knows which they are, so nothing here needs to survive a restart.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use fabric_protos::Digest;
+use mir::Time;
+
+use super::Chain;
+use crate::interface;
+use crate::job::{MISSING_PAGE, Task};
+
+/// How many bodies are fetched at once: by the backfill while there is ordering to do, by the backfill otherwise,
+/// and in all when Deliver waits.
+const WHILE_ORDERING: usize = 2;
+const WHILE_IDLE: usize = 4;
+const ON_DEMAND: usize = 12;
+/// A delivered batch's body is normally rebuilt within this time, without the backfill.
+const SETTLE: Duration = Duration::from_millis(500);
+/// Finds the bodies that a reader has found damaged meanwhile.
+const PATROL: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(super) struct Backfill {
+    queue: VecDeque<Digest>,
+    look: Look,
+    /// When the last look found nothing missing, the ledger had this height.
+    whole_below: u64,
+    incomplete: bool,
+    config_retry_at: Time,
+}
+
+/// The next look at the ledger's list of missing bodies.
+#[derive(Clone, Copy)]
+enum Look {
+    Due { at: Time, first: u64 },
+    UnderWay,
+}
+
+impl Default for Look {
+    fn default() -> Self {
+        Self::Due { at: Time::ZERO, first: 0 }
+    }
+}
+
+impl Backfill {
+    pub fn whole_below(&self) -> u64 {
+        self.whole_below
+    }
+
+    /// Whether the chain should be polled often.
+    pub fn is_busy(&self) -> bool {
+        self.incomplete
+    }
+
+    pub fn note_new_blocks(&mut self, now: Time) {
+        if let Look::Due { at, .. } = &mut self.look {
+            *at = (*at).min(now + SETTLE);
+        }
+    }
+
+    pub fn may_retry_config(&mut self, now: Time) -> bool {
+        let due = now >= self.config_retry_at;
+        if due {
+            self.config_retry_at = now + SETTLE / 2;
+        }
+        due
+    }
+}
+
+impl Chain {
+    pub(super) fn on_demand(&mut self, bodies: &[Digest]) {
+        let sources = self.gossip.alive(self.now);
+        for &body in bodies {
+            if self.lto.fetching() < ON_DEMAND {
+                self.lto.fetch(body, &sources);
+            }
+        }
+    }
+
+    pub(super) fn pull_bodies(&mut self) {
+        if self.options.backfill == interface::Backfill::OnDemand && !self.removal_waits() {
+            self.backfill.queue.clear();
+            self.backfill.incomplete = false;
+            return;
+        }
+        let limit = if self.pipeline.is_empty() { WHILE_IDLE } else { WHILE_ORDERING };
+        while !self.backfill.queue.is_empty() && self.lto.fetching() < limit {
+            if let Some(body) = self.backfill.queue.pop_front() {
+                self.lto.fetch(body, &self.gossip.alive(self.now));
+            }
+        }
+        if let Look::Due { at, first } = self.backfill.look
+            && at <= self.now
+            && self.backfill.queue.is_empty()
+        {
+            self.backfill.look = Look::UnderWay;
+            self.run(Task::FindMissing { first });
+        }
+    }
+
+    pub(super) fn on_missing(&mut self, first: u64, height: u64, missing: Option<Vec<(u64, Digest)>>) {
+        let is_whole = first == 0 && missing.as_ref().is_some_and(Vec::is_empty);
+        let missing = missing.unwrap_or_default();
+        let pause = if is_whole && height == self.pipeline.height() { PATROL } else { SETTLE };
+        self.backfill.look = match missing.last().filter(|_| missing.len() == MISSING_PAGE) {
+            Some((last, _)) => Look::Due { at: self.now, first: last + 1 },
+            None => Look::Due { at: self.now + pause, first: 0 },
+        };
+        self.backfill.incomplete = !is_whole;
+        self.backfill.whole_below = if is_whole { height } else { 0 };
+        self.backfill.queue = missing.into_iter().map(|(_, body)| body).collect();
+    }
+}

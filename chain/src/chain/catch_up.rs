@@ -1,0 +1,228 @@
+//! Pulls sealed blocks from other nodes and verifies them under the config of their time. It serves laggards,
+//! followers, new nodes, repair and takeover alike.
+//!
+//! Mir's blocks come without bodies, which is quick, and lets a node vote again long before the backfill is done.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+use fabric_protos::common::Block;
+use fabric_protos::{Digest, block};
+use mir::{Kind, Time};
+use prost::Message as _;
+
+use super::Chain;
+use super::pipeline::{DEPTH, Unsynced};
+use crate::era::BlockId;
+use crate::interface::KeyId;
+use crate::job::{TRANSFER_BLOCKS, Task};
+use crate::message::{Message, Transfer};
+use crate::rules::Rules;
+use crate::seal::{Seal, is_identified};
+use crate::stock::{self, BadBlock};
+
+/// A consenter that is a moment behind gets there by its own votes.
+const GRACE: Duration = Duration::from_millis(500);
+/// How long until another node is asked. A late answer still counts.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+/// A node that had nothing of use is left alone for this long.
+const BACKOFF: Duration = Duration::from_secs(1);
+const CONCURRENT_READS: usize = 16;
+
+/// A contact that claims blocks which this node lacks.
+struct Lead {
+    height: u64,
+    /// When to ask it, unless this node has reached that height by then.
+    due: Time,
+    /// It has been asked, and gave nothing of use.
+    failed: bool,
+}
+
+#[derive(Default)]
+pub(super) struct CatchUp {
+    leads: BTreeMap<KeyId, Lead>,
+    asked: Option<(KeyId, Time)>,
+    /// The hashes in each contact's last answer of stock blocks.
+    vouched: BTreeMap<KeyId, Vec<Digest>>,
+    /// The nodes for which blocks are being read.
+    reading: BTreeSet<KeyId>,
+}
+
+impl CatchUp {
+    pub fn note_height(&mut self, now: Time, from: KeyId, height: u64, own_height: u64) {
+        if height <= own_height {
+            self.leads.remove(&from);
+        } else if self.leads.get(&from).is_none_or(|lead| lead.height <= own_height) {
+            let far = height - own_height > TRANSFER_BLOCKS;
+            self.leads.insert(from, Lead { height, due: if far { now } else { now + GRACE }, failed: false });
+        }
+    }
+
+    /// Whether all that claim a longer chain have failed to show it.
+    pub fn is_fruitless(&self) -> bool {
+        self.leads.values().all(|lead| lead.failed)
+    }
+
+    fn note_answer(&mut self, now: Time, from: KeyId, useful: bool) {
+        self.asked.take_if(|(asked, _)| *asked == from);
+        if let Some(lead) = self.leads.get_mut(&from) {
+            (lead.due, lead.failed) = (if useful { now } else { now + BACKOFF }, !useful);
+        }
+    }
+}
+
+impl Chain {
+    fn can_take_blocks(&self) -> bool {
+        let awaits_disk = self.pipeline.unsealed.is_empty() && self.pipeline.ends_era();
+        !awaits_disk && self.pipeline.unsynced.len() < DEPTH && !self.store.is_congested()
+    }
+
+    fn next_lead(&self) -> Option<(Time, KeyId)> {
+        let ahead = self.catch_up.leads.iter().filter(|(_, lead)| lead.height > self.pipeline.sealed_height());
+        let due = |lead: &Lead| if self.replica.is_none() && !lead.failed { Time::ZERO } else { lead.due };
+        ahead.map(|(&key, lead)| (due(lead), key)).min().filter(|_| self.can_take_blocks())
+    }
+
+    pub(super) fn catch_up_deadline(&self) -> Option<Time> {
+        self.catch_up.asked.map(|(_, until)| until).or_else(|| self.next_lead().map(|(due, _)| due))
+    }
+
+    pub(super) fn pull_blocks(&mut self) {
+        if let Some((silent, _)) = self.catch_up.asked.filter(|(_, until)| *until <= self.now) {
+            self.catch_up.note_answer(self.now, silent, false);
+        }
+        self.catch_up.leads.retain(|&key, _| self.gossip.knows(key));
+        if self.catch_up.asked.is_none()
+            && let Some((_, source)) = self.next_lead().filter(|(due, _)| *due <= self.now)
+        {
+            self.catch_up.asked = Some((source, self.now + ANSWER_TIMEOUT));
+            self.send(source, Message::NeedBlocks { first: self.pipeline.sealed_height() });
+        }
+    }
+
+    pub(super) fn on_need_blocks(&mut self, from: KeyId, first: u64) {
+        let has_room = self.catch_up.reading.len() < CONCURRENT_READS || self.gossip.knows(from);
+        if has_room && self.catch_up.reading.insert(from) {
+            self.run(Task::ReadBlocks { to: from, first });
+        }
+    }
+
+    pub(super) fn on_blocks_read(&mut self, to: KeyId, reply: Message) {
+        self.catch_up.reading.remove(&to);
+        self.send(to, reply);
+    }
+
+    pub(super) fn on_blocks(&mut self, from: KeyId, first: u64, blocks: Vec<Transfer>, config: Vec<Bytes>) {
+        if !self.gossip.knows(from) {
+            return;
+        }
+        let before = self.pipeline.sealed_height();
+        for (number, transfer) in (first..first.saturating_add(TRANSFER_BLOCKS)).zip(blocks) {
+            if number >= before && !self.take_block(number, transfer, &config) {
+                break;
+            }
+        }
+        self.seal_blocks();
+        let gained = self.pipeline.sealed_height() - before;
+        self.counters.transferred_blocks += gained;
+        self.catch_up.note_answer(self.now, from, gained > 0);
+    }
+
+    /// Says whether the block's seal is complete now.
+    fn take_block(&mut self, number: u64, Transfer { slot, summary, shares }: Transfer, config: &[Bytes]) -> bool {
+        let (Some(era), Some(tip)) = (&self.era, self.pipeline.tip()) else { return false };
+        let complete = |seal: &mut Seal| {
+            shares.into_iter().take(era.nodes.len()).for_each(|(node, share)| seal.add(era, node, share));
+            seal.is_complete()
+        };
+        if let Some(delivered) = self.pipeline.unsealed.iter_mut().find(|block| block.seal.id.number == number) {
+            if !complete(&mut delivered.seal) {
+                return false;
+            }
+        } else {
+            let mut seal = Seal::new(era, tip, slot, summary.clone());
+            let fits = seal.id.number == number && !self.pipeline.ends_era() && self.pipeline.len() < 2 * DEPTH;
+            if !fits || !complete(&mut seal) || !self.agrees_with_join_block(seal.id) {
+                return false;
+            }
+            self.seen.extend(summary.ids());
+            self.lto.forget(summary.ids());
+            if let Some(replica) = &mut self.replica {
+                replica.skip_to(slot + 1, summary.ids());
+            }
+            self.pipeline.push(seal, None);
+        }
+        if summary.kind() == Kind::Config && block::is_config(config) && block::data_hash(config) == summary.body() {
+            self.on_body(summary.body(), config);
+            self.store.add_body(summary.body(), config.to_vec());
+        }
+        true
+    }
+
+    pub(super) fn on_stock_blocks(&mut self, from: KeyId, blocks: Vec<Bytes>) {
+        // Once a chain has a block of Mir's, or this node has voted on one, no stock block can follow.
+        let votes = self.replica.as_ref().is_some_and(|replica| replica.status().standing != mir::Standing::Asking);
+        if !self.gossip.knows(from) || votes || self.pipeline.has_mir_blocks() || self.store.is_congested() {
+            return self.catch_up.note_answer(self.now, from, false);
+        }
+        let blocks: Vec<_> =
+            blocks.into_iter().take(TRANSFER_BLOCKS as usize).map_while(|it| Block::decode(it).ok()).collect();
+        let hashes = blocks.iter().filter_map(|block| block.header.as_ref()).map(block::header_hash);
+        self.catch_up.vouched.retain(|&key, _| self.gossip.knows(key));
+        self.catch_up.vouched.insert(from, hashes.collect());
+        let before = self.pipeline.sealed_height();
+        for block in blocks.into_iter().skip_while(|block| block.header.as_ref().is_some_and(|it| it.number < before)) {
+            match self.take_stock_block(block) {
+                Ok(true) => self.counters.transferred_blocks += 1,
+                Ok(false) => break,
+                Err(cause) => {
+                    tracing::warn!(%cause, "Another node sent a block that does not verify");
+                    break;
+                }
+            }
+        }
+        let useful = self.pipeline.sealed_height() > before;
+        self.catch_up.note_answer(self.now, from, useful);
+        if useful {
+            // Those that were passed over for want of a second witness are needed again at once.
+            let witnesses = self.catch_up.leads.iter_mut().filter(|(key, _)| self.catch_up.vouched.contains_key(key));
+            witnesses.for_each(|(_, lead)| (lead.due, lead.failed) = (self.now, false));
+        }
+    }
+
+    fn take_stock_block(&mut self, block: Block) -> Result<bool, BadBlock> {
+        if self.pipeline.unsynced.back().is_some_and(|block| block.rules.is_some()) {
+            return Ok(false);
+        }
+        block::check_data(block.data.as_ref().map_or(&[], |data| &data.data))?;
+        let checked = stock::check(block, self.pipeline.tip().zip(self.era.as_ref().map(|era| era.config())))?;
+        // A genesis block has no signature and a Raft block has one, so f+1 nodes must show the same. In a takeover
+        // a single node may have the last block, and the operators' own ledgers are the trust.
+        let proves_itself = self.era.as_ref().is_some_and(is_identified) || self.history.taking_over;
+        let witnesses = self.catch_up.vouched.values().filter(|hashes| hashes.contains(&checked.id.hash)).count();
+        if !(proves_itself || witnesses > self.faults()) || !self.agrees_with_join_block(checked.id) {
+            return Ok(false);
+        }
+        self.leave_era();
+        let ids = checked.sealed.ids.clone();
+        self.seen.extend(&ids);
+        self.lto.forget(&ids);
+        let rules = checked.config.map(|config| Rules::new(config, self.membership.rules.host().clone()));
+        self.pipeline.unsynced.push_back(Unsynced { id: checked.id, slot: None, ids, rules });
+        self.store.add_body(checked.body, checked.envelopes);
+        self.store.add_block(checked.sealed);
+        Ok(true)
+    }
+
+    fn agrees_with_join_block(&mut self, id: BlockId) -> bool {
+        let differs = self.history.join.as_ref().is_some_and(|(join, _)| join.number == id.number && *join != id);
+        if differs {
+            self.halt(format!(
+                "the consenters' block {} is not the join block; remove the channel, and join with a block of this chain",
+                id.number
+            ));
+        }
+        !differs
+    }
+}

@@ -1,0 +1,133 @@
+//! Starting an era, and deciding whether and when this node votes in it.
+
+use std::sync::Arc;
+
+use mir::{Record, Replica, Standing};
+
+use super::Chain;
+use crate::era::{BlockId, Era, own_key, vote_keys};
+use crate::interface::{Action, KeyId, Membership};
+use crate::rules::Rules;
+use crate::store::VoteLog;
+
+/// What this node's past says about its fitness to vote.
+pub(super) struct History {
+    /// The join block and its config, until the ledger has reached it.
+    pub join: Option<(BlockId, Arc<Rules>)>,
+    /// The ledger is a stock orderer's, and another consenter's may be longer.
+    pub taking_over: bool,
+    /// The log of the last era in which this node took part, while no replica runs.
+    pub vote_log: Option<VoteLog>,
+    /// The ledger had this height before damage cut it back.
+    pub proven_height: u64,
+    /// The previous era's consenters. They may still have requests to hand over.
+    pub removed: Vec<KeyId>,
+}
+
+/// While onboarding, the join block says who the consenters are. Those of the era being replayed may be long gone.
+pub(super) fn membership(rules: &Arc<Rules>, era: Option<&Era>, history: &History) -> Arc<Membership> {
+    let (config, me) = (rules.config(), own_key(rules));
+    let replayed = era.map(|era| era.rules.config()).filter(|_| history.join.is_some());
+    Arc::new(Membership {
+        consenter: vote_keys(config).contains(&me),
+        onboarding: history.join.is_some(),
+        rules: rules.clone(),
+        contacts: config.consenters().iter().filter(|it| KeyId(it.vote_key.id()) != me).cloned().collect(),
+        configs: [config].into_iter().chain(replayed).cloned().collect(),
+        known: [vote_keys(config), history.removed.clone()].concat(),
+    })
+}
+
+impl Chain {
+    /// Begins the era that follows a block on disk. `rules` is its config, if it is a config block.
+    pub(super) fn begin_era(&mut self, origin: BlockId, rules: Option<Arc<Rules>>) {
+        self.leave_era();
+        let old = self.era.take();
+        self.era = match (rules, old) {
+            (Some(rules), old) => {
+                tracing::info!(block = origin.number, sequence = rules.config().sequence(), "A new config is in force");
+                self.history.removed = old.map(|old| old.nodes).unwrap_or_default();
+                Some(Era::new(origin, origin.number, rules))
+            }
+            (None, old) => old.map(|old| Era::new(origin, old.last_config, old.rules)),
+        };
+        self.history.join.take_if(|(join, _)| join.number <= origin.number);
+        self.reconfigure();
+    }
+
+    /// Stops the replica. That it has seen this era out is all that the next one needs to know of its votes.
+    pub(super) fn leave_era(&mut self) {
+        self.counters = self.counters();
+        if let (Some(replica), Some(era)) = (self.replica.take(), &self.era) {
+            let records = vec![Record::Standing(replica.status().standing)];
+            self.history.vote_log = Some(VoteLog { era: era.origin, records });
+        }
+    }
+
+    pub(super) fn reconfigure(&mut self) {
+        let joining = self.history.join.as_ref().map(|(_, rules)| rules);
+        let Some(rules) = joining.or(self.era.as_ref().map(|era| &era.rules)).cloned() else { return };
+        self.membership = membership(&rules, self.era.as_ref(), &self.history);
+        self.actions.push(Action::Reconfigured(self.membership.clone()));
+        self.gossip.set_contacts(self.membership.contacts.iter().map(|it| KeyId(it.vote_key.id())));
+        self.refill_pool();
+    }
+
+    /// Starts the replica as soon as nothing speaks against it.
+    pub(super) fn join_in(&mut self) {
+        if self.history.taking_over && (self.pipeline.has_mir_blocks() || self.has_longest_chain()) {
+            tracing::info!(
+                height = self.pipeline.height(),
+                "The takeover is complete: no consenter has a longer stock chain"
+            );
+            self.history.taking_over = false;
+        }
+        if self.replica.is_some() || !self.membership.consenter || self.impediment().is_some() {
+            return;
+        }
+        let Some(era) = &self.era else { return };
+        let Some((me, params)) = era.me().zip(era.params(&self.options)) else { return };
+        let mut log = match self.history.vote_log.take() {
+            Some(log) if log.era == era.origin => log.records,
+            Some(log) if log.era.number < era.origin.number && log.is_whole() => {
+                vec![Record::Standing(Standing::Voting)]
+            }
+            _ => Vec::new(),
+        };
+        if self.options.force_vote {
+            tracing::warn!("Mir.ForceVote is set, so this node votes even if it may contradict itself. Unset it again");
+            log.push(Record::Standing(Standing::Voting));
+        }
+        let replica = Replica::new(params, me, era.keys.clone(), self.pipeline.next_slot(), log, self.now);
+        self.store.replace_records(era.origin, replica.snapshot());
+        self.replica = Some(replica);
+        self.gossip.announce(true);
+        self.refill_pool();
+    }
+
+    /// Why a consenter runs no replica.
+    pub(super) fn impediment(&self) -> Option<&'static str> {
+        let History { join, taking_over, vote_log, proven_height, .. } = &self.history;
+        let once_reached = vote_log.as_ref().map_or(0, |log| log.era.number + 1).max(*proven_height);
+        if join.is_some() {
+            Some("it has yet to reach its join block")
+        } else if *taking_over {
+            Some("it waits for every consenter's ledger height to finish the takeover; see Mir.ForceTakeover")
+        } else if self.pipeline.height() < once_reached && !self.options.force_vote {
+            Some("its ledger has lost blocks, which it must fetch again")
+        } else if self.replica.is_none() && !self.pipeline.is_empty() {
+            Some("it is catching up")
+        } else {
+            None
+        }
+    }
+
+    /// A block that one stock node wrote may have reached a peer, so every node must be heard.
+    fn has_longest_chain(&self) -> bool {
+        let heights: Vec<_> = self.gossip.heights().collect();
+        let quorum = self.era.as_ref().and_then(Era::committee).map_or(1, |committee| committee.quorum());
+        let needed = if self.options.force_takeover { quorum - 1 } else { self.membership.contacts.len() };
+        let no_longer = heights.iter().filter(|&&height| height <= self.pipeline.height()).count();
+        self.pipeline.is_empty() && no_longer >= needed && (no_longer == heights.len() || self.catch_up.is_fruitless())
+    }
+}

@@ -1,0 +1,150 @@
+//! Heartbeats: how far each node has come. Catch-up and every resend start from them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use mir::{Committee, NodeId, Time};
+
+use super::Chain;
+use crate::interface::KeyId;
+use crate::message::{Heartbeat, Message};
+
+const BUSY_INTERVAL: Duration = Duration::from_millis(250);
+/// A follower learns of new blocks only by asking.
+const FOLLOWER_INTERVAL: Duration = Duration::from_millis(500);
+pub(super) const IDLE_INTERVAL: Duration = Duration::from_secs(5);
+/// Heartbeats stay frequent for this long after the work, so that everyone hears how it ended.
+const LINGER: Duration = Duration::from_secs(1);
+/// A node whose height has not changed for this long may have missed a share.
+const STALL: Duration = Duration::from_millis(400);
+
+/// What a contact last said.
+#[derive(Clone, Copy)]
+pub(super) struct Heard {
+    pub height: u64,
+    pub at: Time,
+    stalled_since: Time,
+}
+
+#[derive(Default)]
+pub(super) struct Gossip {
+    contacts: BTreeMap<KeyId, Option<Heard>>,
+    sent_at: Time,
+    busy_until: Time,
+    /// A heartbeat is due at once; and whether it asks for replies.
+    announcement: Option<bool>,
+}
+
+impl Gossip {
+    pub fn set_contacts(&mut self, keys: impl Iterator<Item = KeyId>) {
+        self.contacts = keys.map(|key| (key, self.contacts.get(&key).copied().flatten())).collect();
+        self.announce(true);
+    }
+
+    pub fn contacts(&self) -> impl Iterator<Item = KeyId> {
+        self.contacts.keys().copied()
+    }
+
+    pub fn knows(&self, key: KeyId) -> bool {
+        self.contacts.contains_key(&key)
+    }
+
+    pub fn heard(&self) -> impl Iterator<Item = (KeyId, Heard)> {
+        self.contacts.iter().filter_map(|(&key, heard)| Some((key, (*heard)?)))
+    }
+
+    pub fn heights(&self) -> impl Iterator<Item = u64> {
+        self.heard().map(|(_, heard)| heard.height)
+    }
+
+    /// The contacts that have shown signs of life.
+    pub fn alive(&self, now: Time) -> Vec<KeyId> {
+        self.heard().filter(|(_, heard)| now < heard.at + 2 * IDLE_INTERVAL).map(|(key, _)| key).collect()
+    }
+
+    pub fn announce(&mut self, wants_reply: bool) {
+        self.announcement = Some(wants_reply || self.announcement == Some(true));
+    }
+}
+
+impl Chain {
+    fn is_busy(&self) -> bool {
+        self.has_work() || self.history.taking_over || self.replica.as_ref().is_some_and(|replica| replica.is_busy())
+    }
+
+    fn heartbeat(&self, wants_reply: bool) -> Message {
+        let mir =
+            self.era.as_ref().zip(self.replica.as_ref()).map(|(era, replica)| (era.origin.hash, replica.status()));
+        Message::Heartbeat(Heartbeat { height: self.pipeline.height(), mir, busy: self.is_busy(), wants_reply })
+    }
+
+    pub(super) fn next_heartbeat(&self) -> Time {
+        let interval = if self.now < self.gossip.busy_until || self.backfill.is_busy() {
+            BUSY_INTERVAL.min(self.options.epoch_timeout / 8)
+        } else if self.replica.is_none() {
+            FOLLOWER_INTERVAL
+        } else {
+            IDLE_INTERVAL
+        };
+        self.gossip.sent_at + interval
+    }
+
+    pub(super) fn beat(&mut self) {
+        if self.is_busy() {
+            self.gossip.busy_until = self.now + LINGER;
+        }
+        let announcement = self.gossip.announcement.take();
+        if announcement.is_some() || self.now >= self.next_heartbeat() {
+            self.gossip.sent_at = self.now;
+            // The consenters' own heartbeats do not go to a node that they do not count among them.
+            self.send_to_all(self.heartbeat(announcement == Some(true) || self.replica.is_none()));
+        }
+    }
+
+    pub(super) fn on_connected(&mut self, contact: KeyId) {
+        if let Some((node, replica)) = self.era.as_ref().and_then(|era| era.node(contact)).zip(self.replica.as_mut()) {
+            replica.reconnected(node);
+        }
+        self.lto.offer_again();
+        self.send(contact, self.heartbeat(true));
+    }
+
+    pub(super) fn on_heartbeat(&mut self, from: KeyId, voter: Option<NodeId>, heartbeat: Heartbeat) {
+        let Heartbeat { height, mir, busy, wants_reply } = heartbeat;
+        if wants_reply {
+            self.send(from, self.heartbeat(false));
+        }
+        let Some(heard) = self.gossip.contacts.get_mut(&from) else { return };
+        let stalled_since = heard.filter(|heard| heard.height == height).map_or(self.now, |heard| heard.stalled_since);
+        let stalled = self.now >= stalled_since + STALL;
+        *heard = Some(Heard { height, at: self.now, stalled_since: if stalled { self.now } else { stalled_since } });
+        self.catch_up.note_height(self.now, from, height, self.pipeline.sealed_height());
+
+        let in_my_era = mir.filter(|(hash, _)| self.era.as_ref().is_some_and(|era| era.origin.hash == *hash));
+        let (Some((_, status)), Some(voter), Some(replica)) = (in_my_era, voter, &mut self.replica) else { return };
+        // A node drops the offers that reach it before its replica runs.
+        if !replica.has_heard_from(voter) {
+            self.lto.offer_again();
+        }
+        replica.receive_status(voter, status);
+        if busy {
+            self.gossip.busy_until = self.now + LINGER;
+        }
+        if stalled {
+            self.resend_shares(from, height);
+        }
+    }
+
+    /// The greatest height that some correct node has reached, as far as this one knows.
+    pub(super) fn cluster_height(&self) -> u64 {
+        let own = self.pipeline.height();
+        let mut ahead: Vec<_> = self.gossip.heights().filter(|&height| height > own).collect();
+        ahead.sort_unstable();
+        ahead.into_iter().nth_back(self.faults()).unwrap_or(own)
+    }
+
+    /// How many of the contacts may be Byzantine.
+    pub(super) fn faults(&self) -> usize {
+        Committee::new(self.membership.rules.config().consenters().len()).map_or(0, Committee::faults)
+    }
+}

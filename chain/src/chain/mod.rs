@@ -1,0 +1,212 @@
+//! The state machine. This file holds the state and routes events; each of the others holds one concern.
+//!
+//! - `open`: restoring the state from disk.
+//! - `eras`: starting an era, and this node's part in it.
+//! - `submit`: from a client's request to the pool.
+//! - `order`: running Mir and LTO.
+//! - `pipeline`: blocks between delivery and the disk.
+//! - `gossip`: heartbeats.
+//! - `catch_up`: pulling sealed blocks.
+//! - `backfill`: pulling their bodies.
+
+mod backfill;
+mod catch_up;
+mod eras;
+mod gossip;
+mod open;
+mod order;
+mod pipeline;
+mod submit;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lto::Lto;
+use mir::{Replica, RequestId, Standing, Time};
+
+pub use open::{OpenError, Opened};
+
+use crate::era::Era;
+use crate::intake::Intake;
+use crate::interface::{Action, Counters, Event, KeyId, Membership, Options, Report, Sender};
+use crate::job::{Done, Job, Task};
+use crate::message::Message;
+use crate::seen::Seen;
+use crate::store::{Outgoing, Store};
+
+/// One channel on one node.
+///
+/// [`handle`](Self::handle) all the events at hand, then [`poll`](Self::poll) once and perform the actions: that is
+/// what groups commits and coalesces messages. Poll again by [`deadline`](Self::deadline).
+pub struct Chain {
+    options: Options,
+    now: Time,
+    membership: Arc<Membership>,
+    /// `None` while the ledger is empty.
+    era: Option<Era>,
+    /// `None` unless this node is one of the era's consenters, and its ledger is fit to vote on.
+    replica: Option<Replica>,
+    history: eras::History,
+    lto: Lto<KeyId>,
+    seen: Seen,
+    intake: Intake,
+    /// Logged requests that wait for maintenance mode to end.
+    parked: Vec<(RequestId, Bytes)>,
+    store: Store,
+    pipeline: pipeline::Pipeline,
+    gossip: gossip::Gossip,
+    catch_up: catch_up::CatchUp,
+    backfill: backfill::Backfill,
+    /// This node's own votes, on their way back to its replica.
+    loopback: VecDeque<Outgoing>,
+    stalled_since: Option<Time>,
+    halted: bool,
+    counters: Counters,
+    actions: Vec<Action>,
+}
+
+impl Chain {
+    pub fn handle(&mut self, now: Time, event: Event) {
+        self.set_time(now);
+        match event {
+            Event::Submit { ticket, request } => self.on_submit(ticket, request),
+            _ if self.halted => {}
+            Event::Message { from, message } => self.on_message(from, message),
+            Event::Connected(contact) => self.on_connected(contact),
+            Event::Demand(bodies) => self.on_demand(&bodies),
+            Event::Done(outcome) => self.on_done(outcome.0),
+            Event::LedgerSynced => self.on_ledger_synced(),
+            Event::IntakeSynced => self.intake.note_synced(&mut self.actions),
+        }
+    }
+
+    /// Does what has become due, and hands over all actions so far.
+    pub fn poll(&mut self, now: Time) -> Vec<Action> {
+        self.set_time(now);
+        if !self.halted {
+            self.join_in();
+            self.pull_blocks();
+            self.pull_bodies();
+            self.order();
+            self.beat();
+            self.actions.extend(self.store.start_write().map(Action::WriteLedger));
+            self.actions.extend(self.intake.start_write(self.options.scale.remembered).map(Action::WriteIntake));
+            self.stalled_since = self.has_work().then(|| self.stalled_since.unwrap_or(now));
+        }
+        std::mem::take(&mut self.actions)
+    }
+
+    pub fn deadline(&self) -> Time {
+        let timers = [self.replica.as_ref().and_then(Replica::deadline), self.lto.deadline(), self.catch_up_deadline()];
+        let earliest = timers.into_iter().flatten().fold(self.next_heartbeat(), Time::min);
+        if self.halted { self.now + gossip::IDLE_INTERVAL } else { earliest }
+    }
+
+    pub fn report(&self) -> Report {
+        let mut report = Report {
+            height: self.pipeline.height(),
+            cluster_height: self.cluster_height(),
+            consenters: self.membership.rules.config().consenters().len(),
+            abstains: self.membership.consenter.then(|| self.impediment()).flatten(),
+            pending: self.intake.len() + self.lto.forwarded(),
+            stalled_since: self.stalled_since,
+            counters: self.counters(),
+            ..Report::default()
+        };
+        if let (Some(era), Some(replica)) = (&self.era, &self.replica) {
+            let leaders = if replica.is_active() { &replica.config().leaders[..] } else { &[] };
+            report.epoch = replica.config().epoch.0;
+            report.leaders = leaders.iter().map(|leader| era.config().consenters()[leader.index()].id).collect();
+            report.leads = era.me().is_some_and(|me| leaders.contains(&me));
+            report.abstains = match replica.status().standing {
+                Standing::Voting => None,
+                Standing::Asking => {
+                    Some("it has no vote log, and waits for the other nodes to say whether it has voted")
+                }
+                Standing::Muted(_) => Some("it lost its vote log, and waits for the votes in it to become irrelevant"),
+            };
+        }
+        report
+    }
+
+    fn counters(&self) -> Counters {
+        let (mir, lto) = (self.replica.as_ref().map(Replica::counters).unwrap_or_default(), self.lto.counters());
+        Counters {
+            gracious_epoch_changes: self.counters.gracious_epoch_changes + mir.gracious,
+            ungracious_epoch_changes: self.counters.ungracious_epoch_changes + mir.ungracious,
+            carried_batches: self.counters.carried_batches + mir.carried,
+            stand_in_checks: lto.stand_ins,
+            backfilled_bodies: lto.fetched,
+            ..self.counters
+        }
+    }
+
+    fn has_work(&self) -> bool {
+        self.intake.len() > self.parked.len()
+            || !self.pipeline.is_empty()
+            || self.cluster_height() > self.pipeline.height()
+    }
+
+    fn set_time(&mut self, now: Time) {
+        self.now = now;
+        self.lto.set_time(now);
+        if let Some(replica) = &mut self.replica {
+            replica.set_time(now);
+        }
+    }
+
+    fn on_message(&mut self, sender: Sender, message: Message) {
+        let voter = self.era.as_ref().and_then(|era| era.voter(sender));
+        let from = match sender {
+            Sender::Dialed(key) => key,
+            Sender::Caller { tls_key, .. } if self.gossip.knows(tls_key) => tls_key,
+            Sender::Caller { msp_key, .. } => msp_key,
+        };
+        match (message, voter) {
+            (Message::Heartbeat(heartbeat), _) => self.on_heartbeat(from, voter, heartbeat),
+            (Message::Mir { era, message }, Some(voter)) => self.on_mir(era, voter, message),
+            (Message::Share { number, share }, Some(voter)) => self.on_share(voter, number, share),
+            (Message::Mir { .. } | Message::Share { .. }, None) => {}
+            (Message::Lto(message), _) => self.on_lto(from, message),
+            (Message::NeedBlocks { first }, _) => self.on_need_blocks(from, first),
+            (Message::Blocks { first, blocks, config }, _) => self.on_blocks(from, first, blocks, config),
+            (Message::StockBlocks { blocks }, _) => self.on_stock_blocks(from, blocks),
+        }
+    }
+
+    fn on_done(&mut self, done: Done) {
+        match done {
+            Done::Admitted { sequence, source, envelopes, verdicts } => {
+                self.on_admitted(sequence, source, envelopes, verdicts)
+            }
+            Done::Examined(finding) => self.lto.examined(finding),
+            Done::Built { era, cut, batch } => self.on_built(era, cut, batch),
+            Done::ReadBody { to, fetch, envelopes } => self.lto.read(to, fetch, &envelopes),
+            Done::ReadBlocks { to, reply } => self.on_blocks_read(to, reply),
+            Done::Missing { first, height, missing } => self.on_missing(first, height, missing),
+        }
+    }
+
+    fn run(&mut self, task: Task) {
+        let job = Job(task);
+        self.counters.client_signatures += job.cost().signatures as u64;
+        self.actions.push(Action::Run(job));
+    }
+
+    fn send(&mut self, to: KeyId, message: Message) {
+        self.actions.push(Action::Send { to: vec![to], message });
+    }
+
+    fn send_to_all(&mut self, message: Message) {
+        let to: Vec<_> = self.gossip.contacts().collect();
+        if !to.is_empty() {
+            self.actions.push(Action::Send { to, message });
+        }
+    }
+
+    fn halt(&mut self, reason: String) {
+        self.halted = true;
+        self.actions.push(Action::Halt(reason));
+    }
+}

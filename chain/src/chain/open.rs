@@ -1,0 +1,176 @@
+//! Restores a chain from its ledger and its two logs.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use channel_config::ChannelConfig;
+use fabric_protos::{Malformed, block};
+use ledger::{Disk, Journal, Ledger, Reader};
+use lto::Lto;
+use mir::{RequestId, Time};
+
+use super::eras::{History, membership};
+use super::pipeline::Pipeline;
+use super::{Chain, pipeline};
+use crate::era::{BlockId, Era, own_key};
+use crate::host::Host;
+use crate::intake::{self, Intake};
+use crate::interface::{Backfill, Options, Origin};
+use crate::rules::Rules;
+use crate::seal::slot_of;
+use crate::seen::Seen;
+use crate::stock::{self, BadBlock};
+use crate::store::{self, VoteLog};
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error(transparent)]
+    Ledger(#[from] ledger::Error),
+    #[error(transparent)]
+    Block(#[from] BadBlock),
+    #[error("the imported ledger has no blocks")]
+    NothingImported,
+    #[error("the vote log has a record that this release cannot read; run the release that wrote it")]
+    UnknownRecord,
+}
+
+/// A chain, and the logs that its writes go to.
+pub struct Opened {
+    pub chain: Chain,
+    pub votes: Journal,
+    pub intake: Journal,
+}
+
+impl Chain {
+    /// Blocks while it reads.
+    pub fn open(
+        ledger: &mut Ledger,
+        disk: &Arc<dyn Disk>,
+        origin: &Origin,
+        host: Arc<dyn Host>,
+        options: Options,
+        now: Time,
+    ) -> Result<Opened, OpenError> {
+        let join = apply_origin(ledger, origin)?.map(|(id, config)| (id, Rules::new(config, host.clone())));
+        let reader = ledger.reader();
+        let (era, pipeline) = restore_era(&reader, host)?;
+        let rules = join.as_ref().map(|(_, rules)| rules).or(era.as_ref().map(|era| &era.rules));
+        let rules = rules.ok_or(OpenError::NothingImported)?.clone();
+        let seen = Seen::new(options.scale.remembered, recent_ids(&reader, options.scale.remembered)?);
+        let (votes, vote_log) = open_vote_log(disk)?;
+        let (journal, intake, pending) = open_intake(disk, &seen)?;
+        let voted_on_tip = vote_log.as_ref().zip(era.as_ref()).is_some_and(|(log, era)| log.era == era.origin);
+        let history = History {
+            taking_over: matches!(origin, Origin::Imported) && !pipeline.has_mir_blocks() && !voted_on_tip,
+            join,
+            vote_log,
+            proven_height: ledger.proven_height(),
+            removed: Vec::new(),
+        };
+        let lto_options = lto::Options {
+            check_all: options.check_all,
+            keep_all: options.backfill == Backfill::Always,
+            stand_in_timeout: options.stand_in_timeout,
+        };
+        let mut chain = Chain {
+            options,
+            now,
+            membership: membership(&rules, era.as_ref(), &history),
+            era,
+            replica: None,
+            history,
+            lto: Lto::new(own_key(&rules), lto_options),
+            seen,
+            intake,
+            parked: pending,
+            store: Default::default(),
+            pipeline,
+            gossip: Default::default(),
+            catch_up: Default::default(),
+            backfill: Default::default(),
+            loopback: VecDeque::new(),
+            stalled_since: None,
+            halted: false,
+            counters: Default::default(),
+            actions: Vec::new(),
+        };
+        chain.set_time(now);
+        chain.reconfigure();
+        Ok(Opened { chain, votes, intake: journal })
+    }
+}
+
+/// Writes a genesis block to an empty ledger. Returns a later join block that the ledger has yet to reach.
+fn apply_origin(ledger: &mut Ledger, origin: &Origin) -> Result<Option<(BlockId, ChannelConfig)>, BadBlock> {
+    let Origin::Joined(join) = origin else { return Ok(None) };
+    let header = join.header.as_ref().ok_or(Malformed::Missing("block header"))?;
+    if ledger.reader().height() > header.number {
+        Ok(None)
+    } else if header.number == 0 {
+        let genesis = stock::check(join.clone(), None)?;
+        ledger.write(&[(genesis.body, genesis.envelopes)], &[genesis.sealed])?;
+        Ok(None)
+    } else {
+        let id = BlockId { number: header.number, hash: block::header_hash(header) };
+        Ok(Some((id, ChannelConfig::from_join_block(join)?)))
+    }
+}
+
+fn restore_era(ledger: &Reader, host: Arc<dyn Host>) -> Result<(Option<Era>, Pipeline), BadBlock> {
+    let Some(last) = ledger.height().checked_sub(1) else { return Ok((None, Pipeline::default())) };
+    let (last_config, config) = stock::last_config(ledger)?;
+    // A stock orderer's blocks all come before Mir's.
+    let (mut origin, mut newest) = (last_config, last);
+    while origin < newest {
+        let middle = newest - (newest - origin) / 2;
+        if slot_of(&stock::head(ledger, middle)?.1).is_none() { origin = middle } else { newest = middle - 1 }
+    }
+    let mut slots = VecDeque::new();
+    for number in (origin + 1..=last).rev().take(pipeline::REMEMBERED_SLOTS) {
+        let (id, sealed) = stock::head(ledger, number)?;
+        slots.push_front((slot_of(&sealed).unwrap_or_default(), id.hash));
+    }
+    let (tip, sealed) = stock::head(ledger, last)?;
+    let era = Era::new(stock::head(ledger, origin)?.0, last_config, Rules::new(config, host));
+    Ok((Some(era), Pipeline::new(tip, slot_of(&sealed).is_some(), slots)))
+}
+
+fn recent_ids(ledger: &Reader, count: usize) -> Result<VecDeque<RequestId>, BadBlock> {
+    let mut ids = VecDeque::new();
+    for number in (0..ledger.height()).rev() {
+        let sealed = ledger.sealed(number)?.ok_or(Malformed::Missing("block that the ledger lists"))?;
+        sealed.ids.into_iter().rev().take(count - ids.len()).for_each(|id| ids.push_front(id));
+        if ids.len() == count {
+            break;
+        }
+    }
+    Ok(ids)
+}
+
+/// A log with a hole in it is no better than none.
+fn open_vote_log(disk: &Arc<dyn Disk>) -> Result<(Journal, Option<VoteLog>), OpenError> {
+    let (mut log, mut readable) = (None, true);
+    let (journal, found) = Journal::open(disk.clone(), store::JOURNAL, |_, record| {
+        readable &= VoteLog::replay(&mut log, &record).is_ok()
+    })?;
+    if found.damaged {
+        tracing::warn!("The vote log is damaged, so this node starts as if it had none");
+    }
+    if readable { Ok((journal, log.filter(|_| !found.damaged))) } else { Err(OpenError::UnknownRecord) }
+}
+
+type Pending = Vec<(RequestId, Bytes)>;
+
+fn open_intake(disk: &Arc<dyn Disk>, seen: &Seen) -> Result<(Journal, Intake, Pending), OpenError> {
+    let (mut intake, mut pending) = (Intake::default(), Vec::new());
+    let (journal, found) = Journal::open(disk.clone(), intake::JOURNAL, |number, record| {
+        let unordered = intake::parse(&record).filter(|(id, _)| !seen.contains(id) && intake.replay(number, *id));
+        pending.extend(unordered.map(|(id, envelope)| (id, Bytes::copy_from_slice(&envelope))));
+    })?;
+    if found.damaged {
+        tracing::error!("The intake log is damaged. An acknowledged transaction that no other node had may be lost");
+    }
+    intake.resume_at(journal.next());
+    Ok((journal, intake, pending))
+}

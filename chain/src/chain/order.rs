@@ -1,0 +1,113 @@
+//! Runs Mir and LTO, and carries out what they ask for.
+
+use bytes::Bytes;
+use fabric_protos::Digest;
+use mir::{Cut, NodeId, Summary, To};
+
+use super::Chain;
+use crate::era::own_key;
+use crate::interface::KeyId;
+use crate::job::{Source, Task};
+use crate::message::Message;
+use crate::store::Outgoing;
+
+impl Chain {
+    /// One part's output is another's input, so this goes round until all are quiet.
+    pub(super) fn order(&mut self) {
+        loop {
+            while let Some((era, _, message)) = self.loopback.pop_front() {
+                if let Some(me) = self.era.as_ref().and_then(|era| era.me()) {
+                    self.on_mir(era, me, message);
+                }
+            }
+            self.deliver();
+            self.seal_blocks();
+            self.sign_checkpoints();
+            let bodies = self.lto.poll(self.replica.as_mut(), self.store.is_congested());
+            let votes = self.replica.as_mut().map(|replica| replica.poll()).unwrap_or_default();
+            if bodies.is_empty() && votes.is_empty() || self.halted {
+                return;
+            }
+            bodies.into_iter().for_each(|output| self.perform_lto(output));
+            votes.into_iter().for_each(|output| self.perform_mir(output));
+        }
+    }
+
+    fn is_era(&self, hash: Digest) -> bool {
+        self.era.as_ref().is_some_and(|era| era.origin.hash == hash)
+    }
+
+    pub(super) fn on_mir(&mut self, era: Digest, from: NodeId, message: mir::Message) {
+        if self.is_era(era)
+            && let Some(replica) = &mut self.replica
+        {
+            replica.receive(from, message);
+        }
+    }
+
+    pub(super) fn on_lto(&mut self, from: KeyId, message: lto::Message) {
+        let orders = self.replica.is_some();
+        self.lto.receive(from, message, |id| orders && !self.seen.contains(id));
+    }
+
+    pub(super) fn on_built(&mut self, era: Digest, cut: Cut, batch: Option<(Summary, Vec<Bytes>)>) {
+        if !self.is_era(era) {
+            return;
+        }
+        let Some(replica) = &mut self.replica else { return };
+        let Some((summary, envelopes)) = batch else { return replica.propose(cut, Summary::empty()) };
+        self.lto.store(summary.body(), envelopes);
+        self.lto.note_proposed(summary.ids());
+        replica.propose(cut, summary);
+    }
+
+    fn perform_mir(&mut self, output: mir::Output) {
+        let (Some(era), Some(replica)) = (&self.era, &mut self.replica) else { return };
+        match output {
+            mir::Output::Record(record) => self.store.add_record(record),
+            mir::Output::Snapshot(records) => self.store.replace_records(era.origin, records),
+            mir::Output::Send(to, message) => {
+                if let Some(synced) = self.store.after_records((era.origin.hash, to, message)) {
+                    self.release(synced);
+                }
+            }
+            mir::Output::Heartbeat => self.gossip.announce(false),
+            mir::Output::Cut(cut, ids) => match self.lto.envelopes(&ids) {
+                Some(envelopes) => {
+                    self.run(Task::Build { rules: era.rules.clone(), era: era.origin.hash, cut, ids, envelopes });
+                }
+                None => replica.propose(cut, Summary::empty()),
+            },
+            mir::Output::Proposed(proposal) => self.lto.proposed(replica, proposal),
+            mir::Output::Rotated => self.lto.offer_again(),
+            mir::Output::Overdue(ids) => self.lto.offer_to_all(ids),
+        }
+    }
+
+    /// Sends a consensus message whose records are synced.
+    pub(super) fn release(&mut self, (hash, to, message): Outgoing) {
+        let Some(era) = self.era.as_ref().filter(|era| era.origin.hash == hash) else { return };
+        match to {
+            To::Node(node) if Some(node) == era.me() => self.loopback.push_back((hash, to, message)),
+            To::Node(node) => self.send(era.nodes[node.index()], Message::Mir { era: hash, message }),
+            To::All => {
+                self.loopback.push_back((hash, to, message.clone()));
+                self.send_to_all(Message::Mir { era: hash, message });
+            }
+        }
+    }
+
+    fn perform_lto(&mut self, output: lto::Output<KeyId>) {
+        match output {
+            lto::Output::Send(to, message) if to == own_key(&self.membership.rules) => self.on_lto(to, message),
+            lto::Output::Send(to, message) => self.send(to, Message::Lto(message)),
+            lto::Output::Admit { from, envelopes } => self.judge(Source::Node(from), envelopes),
+            lto::Output::Examine(exam) => self.run(Task::Examine { rules: self.membership.rules.clone(), exam }),
+            lto::Output::Read { to, fetch } => self.run(Task::ReadBody { to, fetch }),
+            lto::Output::Store { body, envelopes } => {
+                self.on_body(body, &envelopes);
+                self.store.add_body(body, envelopes);
+            }
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! Blocks between their delivery and the disk: numbered, signed, sealed and written, in order and overlapping.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use fabric_protos::Digest;
+use mir::{Checkpoint, Kind, NodeId, RequestId, Slot};
+
+use super::Chain;
+use crate::era::{BlockId, own_key};
+use crate::interface::{Action, KeyId};
+use crate::message::Message;
+use crate::rules::Rules;
+use crate::seal::{Seal, Share};
+use crate::stock;
+
+/// Enough blocks to give the state at any checkpoint that is still to be signed.
+pub(super) const REMEMBERED_SLOTS: usize = 1024;
+/// Delivery and catch-up pause with this many blocks short of the disk. Shares are kept for as many again.
+pub(super) const DEPTH: usize = 256;
+
+/// A delivered block that lacks signatures, or its config.
+pub(super) struct Unsealed {
+    pub seal: Seal,
+    /// A config block's transaction and what it says, once the body is here.
+    pub config: Option<(Bytes, Arc<Rules>)>,
+    signed: bool,
+}
+
+impl Unsealed {
+    fn lacks_config(&self) -> bool {
+        self.seal.summary.kind() == Kind::Config && self.config.is_none()
+    }
+}
+
+/// A sealed block whose write is not synced yet.
+pub(super) struct Unsynced {
+    pub id: BlockId,
+    /// `None` for a stock orderer's.
+    pub slot: Option<Slot>,
+    pub ids: Vec<RequestId>,
+    pub rules: Option<Arc<Rules>>,
+}
+
+#[derive(Default)]
+pub(super) struct Pipeline {
+    /// The newest block on disk, and whether Mir ordered it.
+    synced: Option<(BlockId, bool)>,
+    /// The slot and hash of the era's newest blocks on disk.
+    slots: VecDeque<(Slot, Digest)>,
+    pub unsynced: VecDeque<Unsynced>,
+    pub unsealed: VecDeque<Unsealed>,
+    /// Shares by block number, not yet verified. They often come before this node has delivered the block.
+    shares: BTreeMap<u64, BTreeMap<NodeId, Share>>,
+}
+
+impl Pipeline {
+    pub fn new(tip: BlockId, is_mir: bool, slots: VecDeque<(Slot, Digest)>) -> Self {
+        Self { synced: Some((tip, is_mir)), slots, ..Self::default() }
+    }
+
+    /// How many blocks are on disk.
+    pub fn height(&self) -> u64 {
+        self.synced.map_or(0, |(tip, _)| tip.number + 1)
+    }
+
+    /// How many blocks are sealed, on disk or not.
+    pub fn sealed_height(&self) -> u64 {
+        self.height() + self.unsynced.len() as u64
+    }
+
+    pub fn len(&self) -> usize {
+        self.unsynced.len() + self.unsealed.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The newest block in any stage.
+    pub fn tip(&self) -> Option<BlockId> {
+        let unsealed = self.unsealed.back().map(|block| block.seal.id);
+        unsealed.or(self.unsynced.back().map(|block| block.id)).or(self.synced.map(|(tip, _)| tip))
+    }
+
+    pub fn has_mir_blocks(&self) -> bool {
+        !self.unsealed.is_empty()
+            || self.unsynced.iter().any(|block| block.slot.is_some())
+            || self.synced.is_some_and(|(_, is_mir)| is_mir)
+    }
+
+    /// Whether the newest block begins an era, so that nothing of Mir's can follow until it is on disk.
+    pub fn ends_era(&self) -> bool {
+        match (self.unsealed.back(), self.unsynced.back()) {
+            (Some(block), _) => block.seal.summary.kind() == Kind::Config,
+            (None, block) => block.is_some_and(|block| block.rules.is_some() || block.slot.is_none()),
+        }
+    }
+
+    /// The slot after that of the newest block on disk.
+    pub fn next_slot(&self) -> Slot {
+        self.slots.back().map_or(Slot(0), |&(slot, _)| slot + 1)
+    }
+
+    pub fn push(&mut self, seal: Seal, config: Option<(Bytes, Arc<Rules>)>) {
+        self.unsealed.push_back(Unsealed { signed: seal.is_complete(), seal, config });
+    }
+}
+
+impl Chain {
+    pub(super) fn deliver(&mut self) {
+        let (Some(era), Some(replica)) = (&self.era, &mut self.replica) else { return };
+        while let Some(tip) = self.pipeline.tip().filter(|_| !self.pipeline.ends_era() && self.pipeline.len() < DEPTH) {
+            let stable = replica.stable_checkpoint();
+            if stable.state == tip.hash {
+                replica.skip_to(stable.slot, &[]);
+            }
+            let Some(delivery) = replica.deliver(|id| self.seen.contains(id)) else { break };
+            if delivery.void {
+                self.counters.voided_batches += 1;
+            } else if !delivery.summary.is_empty() {
+                self.seen.extend(delivery.summary.ids());
+                self.lto.delivered(&delivery);
+                self.pipeline.push(Seal::new(era, tip, delivery.slot, delivery.summary), None);
+            }
+        }
+    }
+
+    pub(super) fn on_share(&mut self, from: NodeId, number: u64, share: Share) {
+        let first = self.pipeline.sealed_height();
+        if (first..first + 2 * DEPTH as u64).contains(&number) && share.is_of_sane_size() {
+            self.pipeline.shares.entry(number).or_default().insert(from, share);
+        }
+    }
+
+    /// A config block is neither signed nor written before its config is known.
+    pub(super) fn on_body(&mut self, body: Digest, envelopes: &[Bytes]) {
+        let waiting =
+            self.pipeline.unsealed.back_mut().filter(|block| block.lacks_config() && block.seal.summary.body() == body);
+        let (Some(block), [envelope]) = (waiting, envelopes) else { return };
+        match stock::load_config(envelope) {
+            Ok(config) => {
+                block.config = Some((envelope.clone(), Rules::new(config, self.membership.rules.host().clone())))
+            }
+            Err(cause) => {
+                let reason = format!("block {} was ordered, but {cause}", block.seal.id.number);
+                self.halt(reason);
+            }
+        }
+    }
+
+    fn fetch_config(&mut self) {
+        let Some(block) = self.pipeline.unsealed.back().filter(|block| block.lacks_config()) else { return };
+        let body = block.seal.summary.body();
+        if let Some(envelopes) = self.lto.cached(body).map(<[Bytes]>::to_vec) {
+            self.on_body(body, &envelopes);
+        } else if self.backfill.may_retry_config(self.now) {
+            // After a restart, the body may be on this node's own disk and nowhere else.
+            let sources: Vec<KeyId> = self.gossip.contacts().chain([own_key(&self.membership.rules)]).collect();
+            self.lto.fetch(body, &sources);
+        }
+    }
+
+    /// Whether a block that removes a consenter waits for this node to hold every body before it. The leaving node
+    /// may take the last copy of one with it.
+    pub(super) fn removal_waits(&self) -> bool {
+        let (Some(era), Some(block)) = (&self.era, self.pipeline.unsealed.back()) else { return false };
+        let removes = block.config.as_ref().is_some_and(|(_, rules)| era.loses_a_consenter_to(rules.config()));
+        removes && !block.signed && self.backfill.whole_below() < block.seal.id.number
+    }
+
+    pub(super) fn seal_blocks(&mut self) {
+        self.fetch_config();
+        let removal_waits = self.removal_waits();
+        let Some(era) = &self.era else { return };
+        let Pipeline { unsealed, unsynced, shares, .. } = &mut self.pipeline;
+        let mut signed = Vec::new();
+        for block in unsealed.iter_mut() {
+            let number = block.seal.id.number;
+            let may_sign = !block.lacks_config() && !(removal_waits && block.config.is_some());
+            let before = block.seal.signers();
+            if let Some(me) = era.me().filter(|_| !block.signed && may_sign) {
+                block.signed = true;
+                signed.push(Message::Share { number, share: block.seal.sign(era, me) });
+            }
+            shares.remove(&number).into_iter().flatten().for_each(|(node, share)| block.seal.add(era, node, share));
+            if before < era.nodes.len() && block.seal.signers() == era.nodes.len() && !block.seal.is_complete() {
+                tracing::error!(block = number, "Even the signatures of all consenters do not satisfy BlockValidation");
+            }
+        }
+        while let Some(block) = unsealed.pop_front_if(|block| block.seal.is_complete() && !block.lacks_config()) {
+            let (envelope, rules) = block.config.unzip();
+            let sealed = block.seal.sealed(era, envelope);
+            let ids = sealed.ids.clone();
+            unsynced.push_back(Unsynced { id: block.seal.id, slot: Some(block.seal.slot), ids, rules });
+            self.store.add_block(sealed);
+        }
+        if let Some(replica) = &mut self.replica {
+            replica.await_others(self.pipeline.unsealed.front().is_some_and(|block| block.signed));
+        }
+        signed.into_iter().for_each(|share| self.send_to_all(share));
+    }
+
+    pub(super) fn resend_shares(&mut self, to: KeyId, their_height: u64) {
+        let Some(me) = self.era.as_ref().and_then(|era| era.me()) else { return };
+        let blocks =
+            self.pipeline.unsealed.iter().map(|block| &block.seal).filter(|seal| seal.id.number >= their_height);
+        let shares = blocks
+            .filter_map(|seal| Some(Message::Share { number: seal.id.number, share: seal.share_of(me)?.clone() }));
+        self.actions.extend(shares.map(|message| Action::Send { to: vec![to], message }));
+    }
+
+    /// A checkpoint's state is the hash of the last block before it, once that is on disk.
+    pub(super) fn sign_checkpoints(&mut self) {
+        let (Some(era), Some(replica)) = (&self.era, &mut self.replica) else { return };
+        let Pipeline { slots, unsynced, unsealed, .. } = &self.pipeline;
+        let pending = unsynced.front().and_then(|block| block.slot).or(unsealed.front().map(|block| block.seal.slot));
+        while let Some(slot) = replica.checkpoint_due().filter(|&due| pending.is_none_or(|pending| pending >= due)) {
+            let last = slots.iter().rev().find(|(earlier, _)| *earlier < slot);
+            replica.checkpoint(Checkpoint { slot, state: last.map_or(era.origin.hash, |(_, hash)| *hash) });
+        }
+    }
+
+    pub(super) fn on_ledger_synced(&mut self) {
+        let effects = self.store.note_synced();
+        effects.messages.into_iter().for_each(|message| self.release(message));
+        let mut new_era = None;
+        for block in self.pipeline.unsynced.drain(..effects.blocks) {
+            self.seen.note_synced(block.ids.len());
+            block.ids.iter().for_each(|id| self.intake.remove(id, &mut self.actions));
+            self.pipeline.synced = Some((block.id, block.slot.is_some()));
+            match block.slot.filter(|_| block.rules.is_none()) {
+                Some(slot) => self.pipeline.slots.push_back((slot, block.id.hash)),
+                None => new_era = Some((block.id, block.rules)),
+            }
+        }
+        let excess = self.pipeline.slots.len().saturating_sub(REMEMBERED_SLOTS);
+        self.pipeline.slots.drain(..excess);
+        self.pipeline.shares = self.pipeline.shares.split_off(&self.pipeline.sealed_height());
+        if let Some((origin, rules)) = new_era {
+            self.pipeline.slots.clear();
+            self.pipeline.shares.clear();
+            self.begin_era(origin, rules);
+        }
+        if effects.blocks > 0 {
+            self.stalled_since = None;
+            self.backfill.note_new_blocks(self.now);
+        }
+        if effects.blocks > 0 || effects.bytes > 0 {
+            self.actions.push(Action::Grew { height: self.pipeline.height() });
+        }
+    }
+}

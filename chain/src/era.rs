@@ -1,0 +1,133 @@
+//! An era: the blocks that one set of consenters orders under one config.
+
+use std::sync::Arc;
+
+use channel_config::{ChannelConfig, Shape};
+use fabric_protos::Digest;
+use mir::{Committee, NodeId, Params, Signature};
+use serde::{Deserialize, Serialize};
+
+use crate::host::Key;
+use crate::interface::{KeyId, Options, Sender};
+use crate::rules::Rules;
+
+/// Keeps a summary within 2 MB, whatever `MaxMessageCount` says.
+const MAX_BATCH_COUNT: usize = 1 << 16;
+/// The tags and lengths that an envelope adds to the payload and signature that `AbsoluteMaxBytes` limits.
+const ENVELOPE_OVERHEAD: u64 = 12;
+
+/// A block's number and hash.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct BlockId {
+    pub number: u64,
+    pub hash: Digest,
+}
+
+/// An era's vote keys. Every signature names the era, so none counts in another, or in another channel of the
+/// same name.
+pub struct EraKeys {
+    era: Digest,
+    rules: Arc<Rules>,
+}
+
+impl EraKeys {
+    /// `era` is the hash of the block that began it.
+    pub fn new(era: Digest, rules: Arc<Rules>) -> Self {
+        Self { era, rules }
+    }
+
+    /// The leading zero is no protobuf tag and no TLS padding, so the key's other uses cannot be confused with this.
+    fn in_era(&self, statement: &[u8]) -> Vec<u8> {
+        [&b"\0mir-orderer vote 1"[..], &self.era, statement].concat()
+    }
+}
+
+impl mir::Keys for EraKeys {
+    fn sign(&self, statement: &[u8]) -> Signature {
+        self.rules.host().sign(vote_key(self.rules.config()), &self.in_era(statement))
+    }
+
+    fn verify(&self, signer: NodeId, statement: &[u8], signature: &[u8]) -> bool {
+        let consenter = self.rules.config().consenters().get(signer.index());
+        consenter.is_some_and(|it| self.rules.host().verify_vote(&it.vote_key, &self.in_era(statement), signature))
+    }
+}
+
+pub(crate) struct Era {
+    /// The last config block; or after a takeover, the stock orderer's last block.
+    pub origin: BlockId,
+    pub last_config: u64,
+    pub rules: Arc<Rules>,
+    pub keys: Arc<EraKeys>,
+    /// The consenters' vote keys, by `NodeId`.
+    pub nodes: Vec<KeyId>,
+}
+
+impl Era {
+    pub fn new(origin: BlockId, last_config: u64, rules: Arc<Rules>) -> Self {
+        let keys = Arc::new(EraKeys::new(origin.hash, rules.clone()));
+        Self { origin, last_config, nodes: vote_keys(rules.config()), rules, keys }
+    }
+
+    pub fn config(&self) -> &ChannelConfig {
+        self.rules.config()
+    }
+
+    /// `None` in the part of a stock chain's history that was ordered by neither Raft nor BFT.
+    pub fn committee(&self) -> Option<Committee> {
+        Committee::new(self.nodes.len())
+    }
+
+    pub fn me(&self) -> Option<NodeId> {
+        self.node(own_key(&self.rules))
+    }
+
+    pub fn node(&self, key: KeyId) -> Option<NodeId> {
+        self.nodes.iter().position(|&node| node == key).and_then(|index| index.try_into().ok()).map(NodeId)
+    }
+
+    /// The consenter that has proven itself the sender.
+    pub fn voter(&self, sender: Sender) -> Option<NodeId> {
+        let Sender::Caller { msp_key, tls_key } = sender else { return None };
+        self.node(if vote_key(self.config()) == Key::Msp { msp_key } else { tls_key })
+    }
+
+    pub fn params(&self, options: &Options) -> Option<Params> {
+        let size = self.config().batch_size();
+        Some(Params {
+            committee: self.committee()?,
+            batch_count: (size.max_message_count as usize).min(MAX_BATCH_COUNT),
+            batch_bytes: size.preferred_max_bytes.into(),
+            request_bytes: u64::from(size.absolute_max_bytes) + ENVELOPE_OVERHEAD,
+            batch_timer: self.config().batch_timer(),
+            checkpoint_period: options.scale.checkpoint_period,
+            max_leaders: options.max_leaders,
+            epoch_timeout: options.epoch_timeout,
+        })
+    }
+
+    /// A consenter that keeps its key or its address keeps its disk, and the bodies on it.
+    pub fn loses_a_consenter_to(&self, next: &ChannelConfig) -> bool {
+        !self.config().consenters().iter().all(|old| {
+            next.consenters()
+                .iter()
+                .any(|new| new.vote_key == old.vote_key || (&new.host, new.port) == (&old.host, old.port))
+        })
+    }
+}
+
+fn vote_key(config: &ChannelConfig) -> Key {
+    match config.shape() {
+        Shape::Bft => Key::Msp,
+        Shape::Raft => Key::Tls,
+    }
+}
+
+pub(crate) fn vote_keys(config: &ChannelConfig) -> Vec<KeyId> {
+    config.consenters().iter().map(|consenter| KeyId(consenter.vote_key.id())).collect()
+}
+
+/// The key by which this config would know this node.
+pub(crate) fn own_key(rules: &Rules) -> KeyId {
+    KeyId(rules.host().public_key(vote_key(rules.config())).id())
+}

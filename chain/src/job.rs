@@ -1,0 +1,191 @@
+//! Work that is too slow for the state machine's own thread: hashing bodies, verifying clients, reading the disk.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use fabric_protos::common::{Block, BlockData, HeaderType};
+use fabric_protos::{Digest, block};
+use ledger::Reader;
+use lto::{Exam, Fetch, Finding, Question};
+use mir::{Cut, Kind, RequestId, Summary};
+use prost::Message as _;
+
+use crate::interface::{KeyId, Ticket};
+use crate::message::Message;
+use crate::rules::{self, Admitted, Refusal, Rules};
+use crate::seal;
+
+/// An answer to a node that catches up holds about this much.
+pub(crate) const TRANSFER_BLOCKS: u64 = 128;
+const TRANSFER_BYTES: usize = 2 << 20;
+pub(crate) const MISSING_PAGE: usize = 256;
+
+pub struct Job(pub(crate) Task);
+
+pub struct Outcome(pub(crate) Done);
+
+/// A job's work, for a model of its duration.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub hashed_bytes: usize,
+    pub signatures: usize,
+}
+
+/// Whose requests are being judged.
+pub(crate) enum Source {
+    Node(KeyId),
+    /// A client's, admitted under a config that has been replaced since.
+    Client(Ticket),
+    /// The intake log's.
+    Intake(Vec<RequestId>),
+}
+
+pub(crate) enum Task {
+    Admit { rules: Arc<Rules>, source: Source, envelopes: Vec<Bytes> },
+    Examine { rules: Arc<Rules>, exam: Exam },
+    Build { rules: Arc<Rules>, era: Digest, cut: Cut, ids: Vec<RequestId>, envelopes: Vec<Bytes> },
+    ReadBody { to: KeyId, fetch: Fetch },
+    ReadBlocks { to: KeyId, first: u64 },
+    FindMissing { first: u64 },
+}
+
+pub(crate) enum Done {
+    Admitted {
+        sequence: u64,
+        source: Source,
+        envelopes: Vec<Bytes>,
+        verdicts: Vec<Result<Admitted, Refusal>>,
+    },
+    Examined(Finding),
+    Built {
+        era: Digest,
+        cut: Cut,
+        batch: Option<(Summary, Vec<Bytes>)>,
+    },
+    ReadBody {
+        to: KeyId,
+        fetch: Fetch,
+        envelopes: Vec<Bytes>,
+    },
+    ReadBlocks {
+        to: KeyId,
+        reply: Message,
+    },
+    /// The blocks from `first` on that lack a body, in a ledger of this height; `None` if it could not be read.
+    Missing {
+        first: u64,
+        height: u64,
+        missing: Option<Vec<(u64, Digest)>>,
+    },
+}
+
+impl Job {
+    /// Whether it blocks on the disk rather than keeps a core busy.
+    pub fn reads_disk(&self) -> bool {
+        matches!(self.0, Task::ReadBody { .. } | Task::ReadBlocks { .. } | Task::FindMissing { .. })
+    }
+
+    pub fn cost(&self) -> Cost {
+        let (envelopes, verifies) = match &self.0 {
+            Task::Admit { envelopes, .. } => (envelopes, true),
+            Task::Examine { exam, .. } => (&exam.envelopes, matches!(exam.question, Question::AreRequests(..))),
+            Task::Build { envelopes, .. } => (envelopes, false),
+            _ => return Cost::default(),
+        };
+        Cost {
+            hashed_bytes: envelopes.iter().map(Bytes::len).sum(),
+            signatures: if verifies { envelopes.len() } else { 0 },
+        }
+    }
+
+    pub fn run(self, ledger: &Reader) -> Outcome {
+        Outcome(match self.0 {
+            Task::Admit { rules, source, envelopes } => {
+                let verdicts = envelopes.iter().map(|envelope| rules.readmit(envelope)).collect();
+                Done::Admitted { sequence: rules.config().sequence(), source, envelopes, verdicts }
+            }
+            Task::Examine { rules, exam } => Done::Examined(exam.answer(examine(&rules, &exam))),
+            Task::Build { rules, era, cut, ids, envelopes } => {
+                let batch = build(&rules, ids, envelopes);
+                let batch =
+                    batch.inspect_err(|cause| tracing::warn!(%cause, "This node cannot propose a config update"));
+                Done::Built { era, cut, batch: batch.ok() }
+            }
+            Task::ReadBody { to, fetch } => {
+                let body = logged(ledger.body(&fetch.body)).flatten();
+                Done::ReadBody { to, fetch, envelopes: body.map(|body| body.entries()).unwrap_or_default() }
+            }
+            Task::ReadBlocks { to, first } => Done::ReadBlocks { to, reply: read_blocks(ledger, first) },
+            Task::FindMissing { first } => {
+                Done::Missing { first, height: ledger.height(), missing: logged(ledger.missing(first, MISSING_PAGE)) }
+            }
+        })
+    }
+}
+
+fn logged<T>(read: Result<T, ledger::Error>) -> Option<T> {
+    read.inspect_err(|cause| tracing::warn!(%cause, "The ledger cannot be read")).ok()
+}
+
+fn examine(rules: &Rules, exam: &Exam) -> bool {
+    match &exam.question {
+        // The data hash has no separators. It fixes the envelopes only because canonical ones delimit themselves.
+        Question::IsBody(hash) => {
+            block::check_data(&exam.envelopes).is_ok() && block::data_hash(&exam.envelopes) == *hash
+        }
+        Question::AreRequests(kind, ids) => exam.envelopes.iter().zip(ids).all(|(envelope, id)| {
+            let checked = rules.check(*kind, envelope);
+            checked
+                .inspect_err(|cause| tracing::debug!(%cause, "A batch holds an invalid request"))
+                .is_ok_and(|it| it == *id)
+        }),
+    }
+}
+
+fn build(rules: &Rules, ids: Vec<RequestId>, mut envelopes: Vec<Bytes>) -> Result<(Summary, Vec<Bytes>), Refusal> {
+    let mut kind = Kind::Ordinary;
+    if let [only] = &mut envelopes[..]
+        && let (update, opened) = rules::open(only)?
+        && opened.channel_header.r#type == i32::from(HeaderType::ConfigUpdate)
+    {
+        (kind, *only) = (Kind::Config, rules.wrap(&update)?.bytes().clone());
+        // The others would blame this node if, say, its own identity is no longer a writer.
+        rules.check(kind, only)?;
+    }
+    let size = envelopes.iter().map(|envelope| envelope.len() as u64).sum();
+    Ok((Summary::new(kind, ids, block::data_hash(&envelopes), size), envelopes))
+}
+
+/// A run of blocks of one sort, up to the next config block: the blocks after it are judged by another config.
+fn read_blocks(ledger: &Reader, first: u64) -> Message {
+    let (mut blocks, mut stock, mut config, mut bytes) = (Vec::new(), Vec::new(), None, 0);
+    for number in first..first.saturating_add(TRANSFER_BLOCKS) {
+        let Some(sealed) = logged(ledger.sealed(number)).flatten() else { break };
+        let is_config = sealed.is_config;
+        if seal::slot_of(&sealed).is_none() {
+            let hash = Digest::try_from(&sealed.header.data_hash[..]).unwrap_or_default();
+            let Some(body) = logged(ledger.body(&hash)).flatten() else { break };
+            if bytes + body.encoded().len() > TRANSFER_BYTES && !stock.is_empty() {
+                break;
+            }
+            bytes += body.encoded().len();
+            let data = Some(BlockData { data: body.entries() });
+            stock.push(
+                Block { header: Some(sealed.header), data, metadata: Some(sealed.metadata) }.encode_to_vec().into(),
+            );
+        } else {
+            bytes += size_of_val(&sealed.ids[..]) + sealed.metadata.encoded_len() + sealed.extra.len();
+            let Some((block, envelope)) = seal::transfer(sealed).filter(|_| stock.is_empty()) else { break };
+            blocks.push(block);
+            config = envelope;
+        }
+        if is_config || bytes >= TRANSFER_BYTES {
+            break;
+        }
+    }
+    if stock.is_empty() {
+        Message::Blocks { first, blocks, config: Vec::from_iter(config) }
+    } else {
+        Message::StockBlocks { blocks: stock }
+    }
+}

@@ -1,0 +1,122 @@
+//! What nodes send each other. Variants and fields are encoded by position: add at the end, and change none.
+
+use bytes::Bytes;
+use fabric_protos::Digest;
+use mir::{NodeId, Slot, Summary};
+use serde::{Deserialize, Serialize};
+
+use crate::seal::Share;
+
+/// Nodes compare this when they connect.
+pub const PROTOCOL_VERSION: u32 = 1;
+
+/// Decoding can inflate a head several times over. The largest real one is a NEW-EPOCH, at 3 MB for 100 nodes.
+const MAX_HEAD: usize = 8 << 20;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Heartbeat(Heartbeat),
+    Mir {
+        era: Digest,
+        message: mir::Message,
+    },
+    Share {
+        number: u64,
+        share: Share,
+    },
+    Lto(lto::Message),
+    NeedBlocks {
+        first: u64,
+    },
+    /// Sealed blocks without their bodies. Only the last can be a config block, and `config` is then its body.
+    Blocks {
+        first: u64,
+        blocks: Vec<Transfer>,
+        #[serde(skip)]
+        config: Vec<Bytes>,
+    },
+    /// Whole serialized blocks that Mir did not order, whose ids nothing but the body vouches for.
+    StockBlocks {
+        #[serde(skip)]
+        blocks: Vec<Bytes>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    pub height: u64,
+    /// The sender's era and its place in it, if it takes part.
+    pub mir: Option<(Digest, mir::Status)>,
+    /// The sender has work, and wants frequent heartbeats.
+    pub busy: bool,
+    pub wants_reply: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Transfer {
+    pub slot: Slot,
+    pub summary: Summary,
+    pub shares: Vec<(NodeId, Share)>,
+}
+
+/// Votes have a connection of their own, so that they never queue behind bodies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Lane {
+    Votes,
+    Bodies,
+}
+
+/// A message on the wire. Envelopes travel beside the head, so that they are not copied into it.
+#[derive(Clone, Debug)]
+pub struct Packet {
+    pub head: Bytes,
+    pub parts: Vec<Bytes>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum BadPacket {
+    #[error("a message's head has {0} bytes, and the limit is {MAX_HEAD}")]
+    TooLarge(usize),
+    #[error("a message does not parse: {0}")]
+    Undecodable(#[from] postcard::Error),
+}
+
+/// Matches the envelopes of each kind of message that has any.
+macro_rules! with_parts {
+    ($parts:pat) => {
+        Message::Lto(lto::Message::Forward { envelopes: $parts, .. } | lto::Message::Parts { envelopes: $parts, .. })
+            | Message::Blocks { config: $parts, .. }
+            | Message::StockBlocks { blocks: $parts }
+    };
+}
+
+impl Message {
+    pub fn lane(&self) -> Lane {
+        if matches!(self, with_parts!(_)) { Lane::Bodies } else { Lane::Votes }
+    }
+
+    pub fn encode(&self) -> Packet {
+        Packet { head: crate::store::encode(self), parts: self.parts().to_vec() }
+    }
+
+    pub fn decode(packet: Packet) -> Result<Self, BadPacket> {
+        if packet.head.len() > MAX_HEAD {
+            return Err(BadPacket::TooLarge(packet.head.len()));
+        }
+        let mut message = postcard::from_bytes(&packet.head)?;
+        if let with_parts!(parts) = &mut message {
+            *parts = packet.parts;
+        }
+        Ok(message)
+    }
+
+    /// About its size on the wire.
+    pub fn weight(&self) -> usize {
+        let head = postcard::serialize_with_flavor(self, postcard::ser_flavors::Size::default()).unwrap_or(0);
+        head + self.parts().iter().map(Bytes::len).sum::<usize>()
+    }
+
+    fn parts(&self) -> &[Bytes] {
+        if let with_parts!(parts) = self { parts } else { &[] }
+    }
+}

@@ -1,0 +1,214 @@
+//! What a channel's config admits.
+
+use std::fmt::Display;
+use std::slice;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use channel_config::{ChannelConfig, UpdateError};
+use fabric_protos::common::{ChannelHeader, HeaderType, SignatureHeader, Status};
+use fabric_protos::{Digest, Opened, RawEnvelope, Timestamp, sha256};
+use mir::{Kind, Request};
+use msp::Identity;
+
+use crate::host::{Host, Key};
+
+/// The length of a Fabric nonce.
+pub(crate) const NONCE: usize = 24;
+
+/// Why an envelope is not ordered, as Broadcast reports it.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{info}")]
+pub struct Refusal {
+    pub status: Status,
+    pub info: String,
+}
+
+impl Refusal {
+    pub(crate) fn bad(cause: impl Display) -> Self {
+        Self { status: Status::BadRequest, info: cause.to_string() }
+    }
+
+    fn forbidden(cause: impl Display) -> Self {
+        Self { status: Status::Forbidden, info: format!("permission denied: {cause}") }
+    }
+}
+
+impl From<UpdateError> for Refusal {
+    fn from(error: UpdateError) -> Self {
+        Self { status: error.status(), info: error.to_string() }
+    }
+}
+
+/// An envelope that one config has found valid.
+#[derive(Clone, Debug)]
+pub struct Admitted {
+    pub(crate) request: Request,
+    pub(crate) envelope: Bytes,
+    /// That config's sequence number.
+    pub(crate) sequence: u64,
+}
+
+impl Admitted {
+    pub fn id(&self) -> Digest {
+        self.request.id
+    }
+
+    /// Stands for the creator's identity.
+    pub fn client(&self) -> u64 {
+        self.request.client
+    }
+
+    pub fn size(&self) -> usize {
+        self.envelope.len()
+    }
+}
+
+/// A config, and the means to apply it to envelopes.
+pub struct Rules {
+    config: Arc<ChannelConfig>,
+    host: Arc<dyn Host>,
+}
+
+impl Rules {
+    pub(crate) fn new(config: ChannelConfig, host: Arc<dyn Host>) -> Arc<Self> {
+        Arc::new(Self { config: Arc::new(config), host })
+    }
+
+    pub fn config(&self) -> &Arc<ChannelConfig> {
+        &self.config
+    }
+
+    pub(crate) fn host(&self) -> &Arc<dyn Host> {
+        &self.host
+    }
+
+    /// Broadcast's checks on a client's envelope. Without `unix_time`, expiry is not checked.
+    pub fn admit(&self, envelope: RawEnvelope, opened: &Opened, unix_time: Option<i64>) -> Result<Admitted, Refusal> {
+        let admitted = self.judge(&envelope, opened, unix_time)?;
+        if admitted.request.kind == Kind::Config {
+            let wrapper = self.wrap(&envelope)?;
+            self.authorize(&wrapper, &wrapper.open().map_err(Refusal::bad)?, unix_time)?;
+        }
+        Ok(admitted)
+    }
+
+    /// Judges by the config alone, with no clock and nothing of this node's own, so that all nodes agree.
+    pub(crate) fn readmit(&self, envelope: &Bytes) -> Result<Admitted, Refusal> {
+        let (envelope, opened) = open(envelope)?;
+        let admitted = self.judge(&envelope, &opened, None)?;
+        if admitted.request.kind == Kind::Config {
+            self.config.propose(&envelope)?;
+        }
+        Ok(admitted)
+    }
+
+    pub fn is_reader(&self, identity: &[u8]) -> bool {
+        let readers = self.config.readers();
+        self.config.msps().identity(identity).is_ok_and(|it| readers.is_some_and(|policy| policy.satisfied_by(&[it])))
+    }
+
+    fn judge(&self, envelope: &RawEnvelope, opened: &Opened, unix_time: Option<i64>) -> Result<Admitted, Refusal> {
+        let kind = match HeaderType::try_from(opened.channel_header.r#type) {
+            Ok(HeaderType::ConfigUpdate) => Kind::Config,
+            Ok(HeaderType::Config) => return Err(Refusal::bad("only an orderer makes CONFIG; send a CONFIG_UPDATE")),
+            Ok(HeaderType::OrdererTransaction) => return Err(Refusal::bad("ORDERER_TRANSACTION is not supported")),
+            _ => Kind::Ordinary,
+        };
+        if kind == Kind::Ordinary && self.config.in_maintenance() {
+            let info = "normal transactions are rejected: the channel is in maintenance mode".into();
+            return Err(Refusal { status: Status::ServiceUnavailable, info });
+        }
+        let (id, creator) = self.authorize(envelope, opened, unix_time)?;
+        let client = u64::from_be_bytes(std::array::from_fn(|index| creator.id()[index]));
+        let request = Request { id, client, size: envelope.bytes().len() as u64, kind };
+        Ok(Admitted { request, envelope: envelope.bytes().clone(), sequence: self.config.sequence() })
+    }
+
+    /// Channel, size, expiry, signature and Writers. The payload is hashed once, for both its id and its signature.
+    fn authorize(
+        &self,
+        envelope: &RawEnvelope,
+        opened: &Opened,
+        unix_time: Option<i64>,
+    ) -> Result<(Digest, Arc<Identity>), Refusal> {
+        if opened.channel_header.channel_id != self.config.channel_id() {
+            return Err(Refusal::bad("the envelope names another channel"));
+        }
+        let (size, limit) =
+            (envelope.payload().len() + envelope.signature().len(), self.config.batch_size().absolute_max_bytes);
+        if size > limit as usize {
+            return Err(Refusal::bad(format!(
+                "the message is {size} bytes, which exceeds the channel's AbsoluteMaxBytes of {limit}"
+            )));
+        }
+        let signer = opened.signer().map_err(Refusal::bad)?;
+        let creator = self.config.msps().identity(&signer.creator).map_err(Refusal::forbidden)?;
+        if self.config.checks_expiry() && unix_time.is_some_and(|now| now >= creator.not_after()) {
+            return Err(Refusal::bad("broadcast client identity expired"));
+        }
+        let writers = self.config.writers().ok_or_else(|| Refusal::bad("the channel has no Writers policy"))?;
+        if !writers.satisfied_by(slice::from_ref(&creator)) {
+            return Err(match creator.validity() {
+                Err(cause) => Refusal::forbidden(cause),
+                Ok(()) => Refusal::forbidden("the creator does not satisfy the channel's Writers policy"),
+            });
+        }
+        let id = sha256(envelope.payload());
+        if !self.host.verify(&creator, envelope.payload(), Some(&id), envelope.signature()) {
+            return Err(Refusal::forbidden("the signature is not the creator's, or is not in low-S form"));
+        }
+        Ok((id, creator))
+    }
+
+    /// Applies a config update, and signs the CONFIG transaction that holds the result.
+    pub(crate) fn wrap(&self, update: &RawEnvelope) -> Result<RawEnvelope, Refusal> {
+        let data = self.config.propose(update)?.config_envelope;
+        let timestamp = Timestamp { seconds: self.host.unix_time(), nanos: 0 };
+        // An update is ordered once, so its id is as unique as a random nonce.
+        let nonce = Bytes::copy_from_slice(&sha256(update.payload())[..NONCE]);
+        let signer = SignatureHeader { creator: self.host.identity().clone(), nonce };
+        let payload = fabric_protos::payload(&self.wrapper_header(Some(timestamp)), &signer, data);
+        Ok(RawEnvelope::new(&payload, &self.host.sign(Key::Msp, &payload)))
+    }
+
+    fn wrapper_header(&self, timestamp: Option<Timestamp>) -> ChannelHeader {
+        let channel_id = self.config.channel_id().into();
+        ChannelHeader { r#type: HeaderType::Config.into(), channel_id, timestamp, ..ChannelHeader::default() }
+    }
+
+    /// Checks one envelope of a leader's batch, and returns its request's id.
+    pub(crate) fn check(&self, kind: Kind, envelope: &Bytes) -> Result<Digest, Refusal> {
+        let (envelope, opened) = open(envelope)?;
+        let request = match kind {
+            Kind::Ordinary => self.judge(&envelope, &opened, None)?.request,
+            Kind::Config => {
+                let update = self.unwrap(&envelope, &opened)?;
+                self.judge(&update, &update.open().map_err(Refusal::bad)?, None)?.request
+            }
+        };
+        if request.kind == kind { Ok(request.id) } else { Err(Refusal::bad("the batch is of another kind")) }
+    }
+
+    /// A peer that finds fault with a wrapper either panics or stays on the old config, so nothing odd may pass.
+    fn unwrap(&self, wrapper: &RawEnvelope, opened: &Opened) -> Result<RawEnvelope, Refusal> {
+        let (_, creator) = self.authorize(wrapper, opened, None)?;
+        creator.validity().map_err(Refusal::forbidden)?;
+        let has_nonce = opened.signer().is_ok_and(|signer| !signer.nonce.is_empty());
+        if !has_nonce || opened.channel_header != self.wrapper_header(opened.channel_header.timestamp) {
+            return Err(Refusal::bad("the CONFIG transaction's header is not an orderer's"));
+        }
+        Ok(self.config.verify(&opened.data)?.last_update)
+    }
+}
+
+/// Opens an envelope from another node or the disk, where only the canonical form is at home.
+pub(crate) fn open(bytes: &Bytes) -> Result<(RawEnvelope, Opened), Refusal> {
+    let envelope = RawEnvelope::parse(bytes.clone()).map_err(Refusal::bad)?;
+    let is_same = std::ptr::eq(&envelope.bytes()[..], &bytes[..]) || envelope.bytes() == bytes;
+    if !is_same {
+        return Err(Refusal::bad("the envelope is not in canonical form"));
+    }
+    let opened = envelope.open().map_err(Refusal::bad)?;
+    Ok((envelope, opened))
+}
