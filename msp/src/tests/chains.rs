@@ -101,6 +101,8 @@ fn extensions_are_judged_as_go_judges_them() {
 
     let with = |extension| client(&msps, &ca, |params| params.custom_extensions.push(extension));
     with(extension(&[1, 2, 3, 4], b"{\"attrs\":{}}", false)).unwrap();
+    with(extension(&[2, 5, 29, 37], b"\x30\x00", false)).unwrap();
+    assert_refused(with(extension(&[1, 3, 6, 1, 5, 5, 7, 1, 1], b"junk", false)), "malformed extension");
     assert_refused(with(extension(&[1, 2, 3, 4], b"", true)), "critical extension \"1.2.3.4\"");
     assert_refused(with(extension(&[2, 5, 29, 37], b"junk", false)), "malformed extension");
     assert_refused(with(extension(&[2, 5, 29, 19], b"\x30\x00", false)), "repeated extension");

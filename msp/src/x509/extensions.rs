@@ -4,12 +4,14 @@ use std::collections::HashSet;
 
 use x509_parser::extensions::{ParsedExtension, X509Extension};
 
+use super::der;
 use super::names::{Name, NameConstraints};
 use super::policies::Policies;
 use crate::error::quoted;
 
 /// The extensions that Go parses. A broken one spoils the certificate; any other matters only if it is critical.
-const UNDERSTOOD: [&str; 12] = [
+const UNDERSTOOD: [&str; 13] = [
+    "1.3.6.1.5.5.7.1.1",
     "2.5.29.14",
     "2.5.29.15",
     "2.5.29.17",
@@ -74,7 +76,10 @@ impl Extensions {
                 self.max_path_length = constraints.path_len_constraint;
             }
             ParsedExtension::KeyUsage(usage) => self.signs_certificates = usage.flags == 0 || usage.key_cert_sign(),
-            ParsedExtension::ExtendedKeyUsage(usage) => self.allows_server_auth = usage.any || usage.server_auth,
+            ParsedExtension::ExtendedKeyUsage(usage) => {
+                let lists_none = der::sequence_content(extension.value)?.is_empty();
+                self.allows_server_auth = lists_none || usage.any || usage.server_auth;
+            }
             ParsedExtension::SubjectAlternativeName(names) => {
                 let names = Name::read_all(&names.general_names)?;
                 return Some(!self.alternative_names.insert(names).is_empty());
