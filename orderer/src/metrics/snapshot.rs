@@ -18,7 +18,8 @@ pub struct Snapshot {
     pub status: &'static str,
     pub height: u64,
     pub missing_bodies: u64,
-    pub healthy: bool,
+    /// Why the channel is unhealthy, if it is.
+    pub trouble: Option<String>,
     pub report: Report,
 }
 
@@ -68,7 +69,7 @@ impl Snapshot {
             ("mir_missing_bodies", "Sealed blocks whose body this node lacks.", self.missing_bodies),
             ("mir_cluster_height", "The height that more than f consenters claim.", report.cluster_height),
             ("mir_abstaining", "1 if this consenter casts no votes.", report.abstains.is_some().into()),
-            ("mir_healthy", "0 if the channel makes /healthz fail.", self.healthy.into()),
+            ("mir_healthy", "0 if the channel makes /healthz fail.", self.trouble.is_none().into()),
         ]
     }
 }

@@ -1,0 +1,112 @@
+//! What the HTTP ports need of the node's channels, and the registry as the one that supplies it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use fabric_protos::RawEnvelope;
+use fabric_protos::common::Block;
+
+use crate::channel::{BlockError, BlockId, Channel, ChannelStatus, Info, Relation};
+use crate::metrics::Snapshot;
+use crate::registry::{JoinError, Registry, RemoveError};
+
+/// The texts are Fabric's.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("channel does not exist")]
+    Missing,
+    #[error("channel already exists")]
+    Exists,
+    #[error("channel is not ready, he is a follower")]
+    Follower,
+    #[error("invalid join block: {0}")]
+    InvalidBlock(String),
+    #[error("{0}")]
+    Refused(String),
+    #[error("{0}")]
+    Internal(String),
+}
+
+pub trait Channels: Send + Sync + 'static {
+    fn all(&self) -> Vec<Snapshot>;
+    fn one(&self, name: &str) -> Option<Snapshot>;
+    fn join(&self, block: Block) -> impl Future<Output = Result<Snapshot, Failure>> + Send;
+    /// Returns once the update is submitted, as Broadcast does.
+    fn update(&self, name: &str, update: RawEnvelope) -> impl Future<Output = Result<Snapshot, Failure>> + Send;
+    fn remove(&self, name: String) -> impl Future<Output = Result<(), Failure>> + Send;
+    fn block(&self, name: &str, id: BlockId) -> impl Future<Output = Result<Bytes, Failure>> + Send;
+}
+
+impl Channels for Arc<Registry> {
+    fn all(&self) -> Vec<Snapshot> {
+        self.channels().iter().map(|channel| snapshot(channel)).collect()
+    }
+
+    fn one(&self, name: &str) -> Option<Snapshot> {
+        self.get(name).map(|channel| snapshot(&channel))
+    }
+
+    async fn join(&self, block: Block) -> Result<Snapshot, Failure> {
+        // Used only once the registry has found the block sound.
+        let name = channel_of(&block).unwrap_or_default();
+        match Registry::join(self, block).await {
+            Ok(info) => Ok(described(name, info)),
+            Err(JoinError::InvalidBlock(cause)) => Err(Failure::InvalidBlock(cause.to_string())),
+            Err(JoinError::Exists) => Err(Failure::Exists),
+            Err(cause @ (JoinError::RemovalFailed | JoinError::Failed(_))) => Err(Failure::Internal(cause.to_string())),
+        }
+    }
+
+    async fn update(&self, name: &str, update: RawEnvelope) -> Result<Snapshot, Failure> {
+        let channel = self.get(name).ok_or(Failure::Missing)?;
+        let Info { relation, status, .. } = channel.info();
+        if relation == Relation::Follower || status == ChannelStatus::Onboarding {
+            return Err(Failure::Follower);
+        }
+        let refused = |info| Failure::Refused(format!("failed update config of channel {name}: {info}"));
+        channel.submit(update).await.map_err(|refusal| refused(refusal.info))?;
+        Ok(snapshot(&channel))
+    }
+
+    async fn remove(&self, name: String) -> Result<(), Failure> {
+        Registry::remove(self, &name).await.map_err(|cause| match cause {
+            RemoveError::NotFound => Failure::Missing,
+            RemoveError::Failed(_) => Failure::Internal(cause.to_string()),
+        })
+    }
+
+    async fn block(&self, name: &str, id: BlockId) -> Result<Bytes, Failure> {
+        self.get(name).ok_or(Failure::Missing)?.block(id).await.map_err(|cause| match cause {
+            BlockError::NotServed => Failure::Follower,
+            _ => Failure::Refused(cause.to_string()),
+        })
+    }
+}
+
+fn channel_of(block: &Block) -> Option<String> {
+    let envelope = RawEnvelope::parse(block.data.as_ref()?.data.first()?.clone()).ok()?;
+    Some(envelope.open().ok()?.channel_header.channel_id)
+}
+
+fn snapshot(channel: &Channel) -> Snapshot {
+    Snapshot {
+        missing_bodies: channel.missing_bodies(),
+        trouble: channel.health().err(),
+        report: channel.report(),
+        ..described(channel.name().to_owned(), channel.info())
+    }
+}
+
+fn described(name: String, info: Info) -> Snapshot {
+    let relation = match info.relation {
+        Relation::Consenter => "consenter",
+        Relation::Follower => "follower",
+        Relation::Other => "other",
+    };
+    let status = match info.status {
+        ChannelStatus::Active => "active",
+        ChannelStatus::Onboarding => "onboarding",
+        ChannelStatus::Failed => "failed",
+    };
+    Snapshot { name, relation, status, height: info.height, ..Snapshot::default() }
+}

@@ -1,0 +1,174 @@
+//! The operations port.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{any, get};
+use http::header::CONTENT_TYPE;
+use http::{Method, StatusCode};
+use serde::Deserialize;
+use serde_json::json;
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
+
+use super::channels::Channels;
+use super::{error, json, read_body};
+use crate::logging;
+use crate::metrics::{self, Metrics};
+use crate::settings::Settings;
+use crate::tls::{Caller, OwnCertificate};
+
+const MAX_LOGSPEC_BYTES: usize = 16 << 10;
+
+pub fn operations<C: Channels>(
+    channels: C,
+    settings: &Settings,
+    metrics: Arc<Metrics>,
+    certificates: Vec<OwnCertificate>,
+) -> Router {
+    let mut router = Router::new().route("/logspec", any(logspec));
+    if settings.metrics.prometheus {
+        router = router.route("/metrics", any(Operations::<C>::metrics));
+    }
+    if settings.operations.tls.is_some() {
+        router = router.route_layer(middleware::from_fn(require_certificate));
+    }
+    let router = router.route("/healthz", get(Operations::<C>::health)).route("/version", any(version));
+    super::finish(router.with_state(Arc::new(Operations { channels, metrics, certificates })))
+}
+
+struct Operations<C> {
+    channels: C,
+    metrics: Arc<Metrics>,
+    certificates: Vec<OwnCertificate>,
+}
+
+impl<C: Channels> Operations<C> {
+    async fn health(State(node): State<Arc<Self>>) -> Response {
+        let time = OffsetDateTime::now_utc().format(&Rfc3339).unwrap_or_default();
+        let failed: Vec<_> = (node.channels.all().into_iter())
+            .filter_map(|channel| Some(json!({ "component": channel.name, "reason": channel.trouble? })))
+            .collect();
+        if failed.is_empty() {
+            return json(StatusCode::OK, &json!({ "status": "OK", "time": time }));
+        }
+        let report = json!({ "status": "Service Unavailable", "time": time, "failed_checks": failed });
+        json(StatusCode::SERVICE_UNAVAILABLE, &report)
+    }
+
+    async fn metrics(State(node): State<Arc<Self>>) -> Response {
+        // With many channels this takes milliseconds, for which votes should not wait.
+        let now = OffsetDateTime::now_utc().unix_timestamp();
+        let render = move || node.metrics.render(&node.channels.all(), &node.certificates, now);
+        match tokio::task::spawn_blocking(render).await.unwrap_or_else(|cause| Err(cause.into())) {
+            Ok(page) => ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], page).into_response(),
+            Err(cause) => error(StatusCode::INTERNAL_SERVER_ERROR, cause),
+        }
+    }
+}
+
+/// This port's handshake verifies every certificate, so it is enough that there is one.
+async fn require_certificate(request: Request, next: Next) -> Response {
+    match request.extensions().get() {
+        Some(Caller { certificate: Some(_), .. }) => next.run(request).await,
+        _ => error(StatusCode::UNAUTHORIZED, "this path needs a client certificate from Operations.TLS.ClientRootCAs"),
+    }
+}
+
+async fn version(method: Method) -> Response {
+    match method {
+        Method::GET => json(StatusCode::OK, &json!({ "CommitSHA": crate::COMMIT, "Version": crate::VERSION })),
+        _ => json(StatusCode::BAD_REQUEST, &json!({ "Error": format!("invalid request method: {method}") })),
+    }
+}
+
+async fn logspec(request: Request) -> Response {
+    match *request.method() {
+        Method::GET => json(StatusCode::OK, &json!({ "spec": logging::spec().to_string() })),
+        Method::PUT => match change_logspec(request).await {
+            Ok(()) => StatusCode::NO_CONTENT.into_response(),
+            Err(cause) => error(StatusCode::BAD_REQUEST, cause),
+        },
+        ref method => error(StatusCode::BAD_REQUEST, format!("invalid request method: {method}")),
+    }
+}
+
+async fn change_logspec(request: Request) -> anyhow::Result<()> {
+    #[derive(Deserialize)]
+    struct Change {
+        #[serde(default, alias = "Spec")]
+        spec: String,
+    }
+    let change: Change = serde_json::from_slice(&read_body(request.into_body(), MAX_LOGSPEC_BYTES).await?)?;
+    let spec: logging::Spec = change.spec.parse()?;
+    tracing::info!("Changing the log levels to {spec}");
+    logging::set_spec(spec);
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::{Fake, call, request, settings};
+    use super::*;
+
+    fn port(channels: Fake, yaml: &str) -> Router {
+        operations(channels, &settings(yaml), Metrics::new(), Vec::new())
+    }
+
+    #[tokio::test]
+    async fn an_unhealthy_channel_is_named_with_its_reason() {
+        let reply = call(&port(Fake::with("one"), ""), request("GET", "/healthz", "")).await;
+        assert_eq!((reply.status, &reply.json()["status"]), (200, &json!("OK")));
+        let mut channels = Fake::with("one");
+        channels.joined[0].trouble = Some("the disk is full".into());
+        let port = port(channels, "");
+        let reply = call(&port, request("GET", "/healthz", "")).await;
+        assert_eq!(reply.status, 503);
+        assert_eq!(reply.json()["failed_checks"], json!([{ "component": "one", "reason": "the disk is full" }]));
+        assert_eq!(call(&port, request("POST", "/healthz", "")).await.status, 405);
+    }
+
+    #[tokio::test]
+    async fn version_answers_get_alone() {
+        let port = port(Fake::default(), "");
+        assert_eq!(call(&port, request("GET", "/version", "")).await.json()["Version"], crate::VERSION);
+        let reply = call(&port, request("PUT", "/version", "")).await;
+        assert_eq!((reply.status, reply.json()), (400, json!({ "Error": "invalid request method: PUT" })));
+    }
+
+    #[tokio::test]
+    async fn log_levels_change_and_a_bad_request_changes_nothing() {
+        let port = port(Fake::default(), "");
+        assert_eq!(call(&port, request("PUT", "/logspec", r#"{"spec": "WARN:mir=debug"}"#)).await.status, 204);
+        for (method, body) in [("PUT", r#"{"spec": "loud"}"#), ("PUT", "debug"), ("POST", r#"{"spec": "info"}"#)] {
+            let reply = call(&port, request(method, "/logspec", body)).await;
+            assert!(reply.status == 400 && reply.json()["error"].is_string());
+        }
+        assert_eq!(call(&port, request("GET", "/logspec", "")).await.json(), json!({ "spec": "mir=debug:warn" }));
+    }
+
+    #[tokio::test]
+    async fn metrics_exist_only_for_prometheus() {
+        assert_eq!(call(&port(Fake::with("one"), ""), request("GET", "/metrics", "")).await.status, 404);
+        let reply =
+            call(&port(Fake::with("one"), "Metrics: {Provider: prometheus}"), request("GET", "/metrics", "")).await;
+        assert!(reply.header("content-type").starts_with("text/plain; version=0.0.4"));
+        assert!(String::from_utf8_lossy(&reply.body).contains("ledger_blockchain_height{channel=\"one\"} 1\n"));
+    }
+
+    #[tokio::test]
+    async fn under_tls_only_health_and_version_are_open_to_strangers() {
+        let yaml = "Metrics: {Provider: prometheus}\nOperations: {TLS: {Enabled: true, Certificate: c, PrivateKey: k}}";
+        let port = port(Fake::default(), yaml);
+        for (path, for_strangers) in [("/healthz", 200), ("/version", 200), ("/logspec", 401), ("/metrics", 401)] {
+            for (certificate, status) in [(None, for_strangers), (Some(Arc::from([1])), 200)] {
+                let mut request = request("GET", path, "");
+                request.extensions_mut().insert(Caller { address: ([127, 0, 0, 1], 1).into(), certificate });
+                assert_eq!(call(&port, request).await.status, status, "{path}");
+            }
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! A running node: start-up, its listeners, and the stop.
+//!
+//! - `listener`: sockets, limits on connections, handshakes.
+//! - `protocols`: HTTP/2 and HTTP/1.1 on a connection.
+//! - `expiry`: the dates of this node's certificates.
+
+mod expiry;
+mod listener;
+mod protocols;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use msp::Signer;
+use time::OffsetDateTime;
+use tokio::task::JoinSet;
+use tonic::service::Routes;
+
+use crate::metrics::Metrics;
+use crate::registry::Registry;
+use crate::settings::{General, PemFile, Settings};
+use crate::tls::{OwnCertificate, Tls};
+use crate::{cluster, grpc, http, logging};
+use listener::{Limits, Listener};
+use protocols::{serve_grpc, serve_http};
+
+const MAX_GRPC_CONNECTIONS: usize = 4096;
+const MAX_HTTP_CONNECTIONS: usize = 128;
+const WANTED_OPEN_FILES: u64 = 1 << 20;
+/// Whatever was acknowledged is synced already, so a stop that is cut short loses nothing.
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Serves until SIGTERM or Ctrl-C.
+pub fn run(settings: Settings) -> Result<()> {
+    logging::init()?;
+    tracing::info!(version = crate::VERSION, settings = %settings.file.display(), "Starting mir-orderer");
+    for warning in &settings.warnings {
+        tracing::warn!("{warning}");
+    }
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_name("network").build()?;
+    let outcome = runtime.block_on(async {
+        let mut stop = std::pin::pin!(stop_signal().context("cannot listen for signals")?);
+        let node = tokio::select! {
+            node = Node::start(Arc::new(settings)) => node?,
+            () = &mut stop => return Ok(()),
+        };
+        node.serve_until(stop).await
+    });
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    outcome
+}
+
+struct Node {
+    registry: Arc<Registry>,
+    /// None of them ends by itself.
+    services: JoinSet<()>,
+}
+
+impl Node {
+    /// Checks files first and takes the ports next, so that a mistake shows before the ledger is touched.
+    async fn start(settings: Arc<Settings>) -> Result<Self> {
+        let general = &settings.general;
+        let in_settings = || format!("cannot start with {}", settings.file.display());
+        let (signer, tls, certificates) = load_identity(&settings).with_context(in_settings)?;
+        let metrics = Metrics::new();
+        let ports = Ports::bind(&settings, &tls, &metrics).await.with_context(in_settings)?;
+        let mut services = JoinSet::new();
+        services.spawn(expiry::remind(certificates.clone(), general.cluster.cert_expiration_warning_threshold));
+
+        let registry =
+            Registry::open(settings.clone(), signer, tls, metrics.clone()).await.with_context(in_settings)?;
+
+        let mut routes = grpc::routes(registry.clone(), settings.clone(), metrics.clone());
+        routes = routes.add_service(tonic_health::server::health_reporter().1);
+        match ports.cluster {
+            None => routes = cluster::add_to(routes, registry.clone()),
+            Some(listener) => {
+                let routes = cluster::add_to(Routes::default(), registry.clone());
+                services.spawn(serve_grpc(listener, routes, general.keepalive, metrics.clone()));
+            }
+        }
+        services.spawn(serve_grpc(ports.general, routes, general.keepalive, metrics.clone()));
+        services.spawn(serve_http(ports.admin, http::admin(registry.clone(), &settings)));
+        let operations = http::operations(registry.clone(), &settings, metrics, certificates);
+        services.spawn(serve_http(ports.operations, operations));
+        // Scripts wait for these very words.
+        tracing::info!("Beginning to serve requests");
+        Ok(Self { registry, services })
+    }
+
+    async fn serve_until(mut self, stop: impl Future<Output = ()>) -> Result<()> {
+        let failure = tokio::select! {
+            () = stop => None,
+            ended = self.services.join_next() => ended,
+        };
+        tracing::info!("Stopping");
+        self.services.shutdown().await;
+        if tokio::time::timeout(STOP_TIMEOUT, self.registry.shut_down()).await.is_err() {
+            tracing::warn!("Some channels were still busy after {STOP_TIMEOUT:?}; they will recover at the next start");
+        }
+        if let Some(failure) = failure {
+            bail!("a listener ended unexpectedly: {failure:?}");
+        }
+        tracing::info!("Stopped");
+        Ok(())
+    }
+}
+
+fn load_identity(settings: &Settings) -> Result<(Arc<Signer>, Arc<Tls>, Vec<OwnCertificate>)> {
+    let General { local_msp_dir, local_msp_id, keystore, authentication, .. } = &settings.general;
+    let signer = Signer::load(local_msp_dir, local_msp_id, keystore.as_deref()).with_context(|| {
+        format!("General.LocalMSPDir ({}) should be this node's MSP folder", local_msp_dir.display())
+    })?;
+    let tls = Tls::load(settings)?;
+    let file = PemFile { setting: "General.LocalMSPDir".into(), path: local_msp_dir.join("signcerts") };
+    let enrollment =
+        OwnCertificate { role: "enrollment", file, not_after: signer.not_after(), time_shift: Duration::ZERO };
+    let certificates = [&[enrollment], &tls.certificates[..]].concat();
+    if !authentication.no_expiration_checks {
+        expiry::refuse_expired(&certificates, OffsetDateTime::now_utc().unix_timestamp())?;
+    }
+    Ok((Arc::new(signer), tls, certificates))
+}
+
+struct Ports {
+    general: Listener,
+    cluster: Option<Listener>,
+    admin: Listener,
+    operations: Listener,
+}
+
+impl Ports {
+    async fn bind(settings: &Settings, tls: &Tls, metrics: &Metrics) -> Result<Self> {
+        let (general, acceptors) = (&settings.general, &tls.acceptors);
+        let grpc_connections = grpc_connection_limit();
+        let bind = async |setting, address, tls: &Option<_>, connections| {
+            let refusals = metrics.refused_connections.clone();
+            let limits = Limits { connections, handshake: general.connection_timeout, refusals };
+            let listener = Listener::bind(setting, address, tls.clone(), limits).await?;
+            let address = listener.address()?;
+            tracing::info!(listener = setting, tls = tls.is_some(), "Listening on {address}");
+            anyhow::Ok(listener)
+        };
+        let (admin, operations) = (&settings.admin.listen, &settings.operations.listen);
+        let ports = Self {
+            general: bind("General.ListenPort", &general.listen, &acceptors.general, grpc_connections).await?,
+            cluster: match &general.cluster.listener {
+                None => None,
+                Some((address, _)) => {
+                    Some(bind("General.Cluster.ListenPort", address, &acceptors.cluster, grpc_connections).await?)
+                }
+            },
+            admin: bind("Admin.ListenAddress", admin, &acceptors.admin, MAX_HTTP_CONNECTIONS).await?,
+            operations: bind("Operations.ListenAddress", operations, &acceptors.operations, MAX_HTTP_CONNECTIONS)
+                .await?,
+        };
+        if acceptors.admin.is_none() && !ports.admin.address()?.ip().is_loopback() {
+            tracing::warn!("Anyone who reaches {admin} can join and remove channels: set Admin.TLS.Enabled to true");
+        }
+        Ok(ports)
+    }
+}
+
+/// Raises the limit on open files, and keeps clients from taking those that the ledger needs.
+fn grpc_connection_limit() -> usize {
+    let files = rlimit::increase_nofile_limit(WANTED_OPEN_FILES).unwrap_or(WANTED_OPEN_FILES);
+    let connections = usize::try_from(files / 3).map_or(MAX_GRPC_CONNECTIONS, |share| share.min(MAX_GRPC_CONNECTIONS));
+    if connections < MAX_GRPC_CONNECTIONS {
+        tracing::warn!("A limit of {files} open files allows only {connections} gRPC connections: raise `ulimit -Hn`");
+    }
+    connections
+}
+
+/// Listens from this call on, not from the first poll.
+#[cfg(unix)]
+fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+#[cfg(windows)]
+fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let mut interrupt = tokio::signal::windows::ctrl_c()?;
+    Ok(async move { _ = interrupt.recv().await })
+}

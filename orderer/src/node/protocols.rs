@@ -1,0 +1,120 @@
+//! HTTP/2 for gRPC, and HTTP/1.1 for the admin and operations ports, on one connection.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::Request;
+use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tonic::service::Routes;
+use tower::ServiceExt;
+
+use super::listener::{Connection, Listener};
+use crate::metrics::Metrics;
+use crate::settings::Keepalive;
+use crate::tls::Caller;
+
+/// A gateway has one stream open for each transaction in flight. Past this, gRPC clients wait for a free one.
+const MAX_STREAMS: u32 = 4096;
+/// The most that a connection can make this node buffer unread.
+const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+/// A fraction of the connection's, so that a stream that is being held back does not stall the others.
+const STREAM_WINDOW_BYTES: u32 = 2 << 20;
+const MAX_FRAME_BYTES: u32 = 256 << 10;
+const MAX_HEADER_BYTES: u32 = 16 << 10;
+/// h2 counts these over a connection's whole life, and a correct client causes one whenever its data crosses the end
+/// of a stream on the wire. The bound stays, since it is all that limits resets queued for a client that never reads.
+const MAX_ERROR_RESETS: usize = 100_000;
+/// How long an HTTP/1.1 client may take to send a request's headers, idle time included.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub async fn serve_grpc(listener: Listener, routes: Routes, keepalive: Keepalive, metrics: Arc<Metrics>) {
+    let routes = routes.prepare();
+    let mut http2 = http2::Builder::new(TokioExecutor::new());
+    http2
+        .timer(TokioTimer::new())
+        .keep_alive_interval(keepalive.server_interval)
+        .keep_alive_timeout(keepalive.server_timeout)
+        .max_concurrent_streams(MAX_STREAMS)
+        // A gateway cancels its slowest streams once a quorum has answered, maybe before this node has seen them.
+        .max_pending_accept_reset_streams(4 * MAX_STREAMS as usize)
+        .max_local_error_reset_streams(MAX_ERROR_RESETS)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .max_frame_size(MAX_FRAME_BYTES)
+        .max_header_list_size(MAX_HEADER_BYTES)
+        .auto_date_header(false);
+    let serve = move |Connection { io, caller }| {
+        let (address, routes, metrics) = (caller.address, routes.clone(), metrics.clone());
+        let service = service_fn(move |request| routes.clone().oneshot(made_by(&caller, request)));
+        let connection = http2.serve_connection(TokioIo::new(io), service);
+        async move {
+            metrics.grpc_connections_opened.inc();
+            if let Err(error) = connection.await {
+                tracing::debug!("The gRPC connection from {address} ended: {error:?}");
+            }
+            metrics.grpc_connections_closed.inc();
+        }
+    };
+    listener.serve(serve).await;
+}
+
+pub async fn serve_http(listener: Listener, router: axum::Router) {
+    let mut http1 = http1::Builder::new();
+    http1.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).title_case_headers(true);
+    let serve = move |Connection { io, caller }| {
+        let (address, router) = (caller.address, router.clone());
+        let service = service_fn(move |request| router.clone().oneshot(made_by(&caller, request)));
+        let connection = http1.serve_connection(TokioIo::new(io), service);
+        async move {
+            if let Err(error) = connection.await {
+                tracing::debug!("The HTTP connection from {address} ended: {error}");
+            }
+        }
+    };
+    listener.serve(serve).await;
+}
+
+fn made_by(caller: &Caller, mut request: Request<Incoming>) -> Request<Incoming> {
+    request.extensions_mut().insert(caller.clone());
+    request
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpStream;
+
+    use super::super::listener::tests::{NEVER, loopback};
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connection_survives_thousands_of_streams_that_are_cancelled_early_or_late() {
+        let listener = loopback(0, 1, NEVER).await.unwrap();
+        let socket = TcpStream::connect(listener.address().unwrap()).await.unwrap();
+        socket.set_nodelay(true).unwrap();
+        let (_reporter, health) = tonic_health::server::health_reporter();
+        let keepalive = Keepalive { server_interval: NEVER, server_timeout: NEVER };
+        tokio::spawn(serve_grpc(listener, Routes::new(health), keepalive, Metrics::new()));
+
+        let (client, connection) = h2::client::handshake(socket).await.unwrap();
+        tokio::spawn(connection);
+        let watch = async || {
+            let request = Request::post("http://node/grpc.health.v1.Health/Watch").body(()).unwrap();
+            let (response, mut stream) = client.clone().ready().await.unwrap().send_request(request, false).unwrap();
+            stream.send_data(bytes::Bytes::from_static(&[0; 5]), true).unwrap();
+            (response, stream)
+        };
+        for _ in 0..10 {
+            let mut burst = Vec::new();
+            for _ in 0..500 {
+                burst.push(watch().await);
+            }
+            // These are cancelled as they are sent, and the last after its reply.
+            burst.iter_mut().for_each(|(_, stream)| stream.send_reset(h2::Reason::CANCEL));
+            let mut reply = watch().await.0.await.unwrap().into_body();
+            assert_eq!(reply.data().await.unwrap().unwrap()[..], [0, 0, 0, 0, 2, 8, 1], "SERVING");
+        }
+    }
+}
