@@ -58,6 +58,9 @@ pub fn read(file: &Path, source: &mut Source) -> Result<Settings> {
             settings.warnings.push(format!("{key} has no effect: requests are not written to files"));
         }
     }
+    if settings.admin.tls.as_ref().is_some_and(|tls| tls.client_root_cas.is_empty()) {
+        settings.warnings.push("Admin.TLS.ClientRootCAs is empty, so osnadmin cannot connect".into());
+    }
     settings.warnings.extend(source.unknown());
     Ok(settings)
 }

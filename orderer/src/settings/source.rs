@@ -165,9 +165,12 @@ impl Source {
             let plain = !entry.key.contains(['.', '_']);
             let variable = variable_of(&key);
             let below = format!("{variable}_");
+            if plain && self.known.contains(&variable) {
+                continue;
+            }
             if plain && self.known.iter().any(|known| known.starts_with(&below)) {
                 self.unknown_below(&format!("{key}."), &entry.value, warnings);
-            } else if !plain || !self.known.contains(&variable) {
+            } else {
                 warnings.push(format!("{}, line {}: unknown key {key} is ignored", self.file.display(), entry.line));
             }
         }
