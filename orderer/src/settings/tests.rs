@@ -138,6 +138,7 @@ fn an_ambiguous_or_broken_file_is_refused_with_its_line() {
     assert_refused("Mir: {}\nmir: {}", &[], &["line 2", "repeats"]);
     assert_refused("Mir: {}\n---\nGeneral: {}", &[], &["line 3", "second document"]);
     assert_refused("General:\n  A: 1\n B: 2", &[], &["line 3", "indentation"]);
+    assert_refused("Mir:\n\u{a0}\u{a0}CheckAll: true", &[], &["line 2", "no-break space"]);
     assert_refused("just words", &[], &["holds no settings"]);
 }
 

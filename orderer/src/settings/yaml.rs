@@ -42,6 +42,11 @@ impl Node {
 }
 
 pub fn parse(text: &str) -> Result<Rc<Node>> {
+    // Text pasted from a web page has these, and YAML would take them for a part of the key.
+    for (number, line) in (1..).zip(text.lines()) {
+        let bare = line.split(['#', '"', '\'']).next().unwrap_or(line);
+        ensure!(!bare.contains('\u{a0}'), "line {number} has a no-break space; type a plain one in its place");
+    }
     let mut builder = Builder { parser: Parser::new_from_str(text), anchors: HashMap::new(), values: 0 };
     let mut document = Rc::new(Node::Null);
     loop {
