@@ -1,0 +1,86 @@
+//! What all of a node's channels share.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use chain::{Host, Key};
+use msp::{PrivateKey, PublicKey, Signer};
+use tokio::time::Instant;
+
+use crate::cluster::Dialer;
+use crate::metrics::Metrics;
+use crate::settings::Settings;
+use crate::tls::Tls;
+use crate::workers::Workers;
+
+pub struct Context {
+    pub settings: Arc<Settings>,
+    pub tls: Arc<Tls>,
+    pub metrics: Arc<Metrics>,
+    pub workers: Workers,
+    pub dialer: Dialer,
+    pub host: Arc<dyn Host>,
+    /// The zero of the chains' clock.
+    pub started: Instant,
+}
+
+impl Context {
+    pub fn new(settings: Arc<Settings>, signer: Arc<Signer>, tls: Arc<Tls>, metrics: Arc<Metrics>) -> io::Result<Self> {
+        Ok(Self {
+            workers: Workers::start()?,
+            dialer: Dialer::new(&signer, tls.clone(), metrics.clone(), settings.mir.connections),
+            host: Arc::new(Keys { signer, tls: tls.clone() }),
+            started: Instant::now(),
+            settings,
+            tls,
+            metrics,
+        })
+    }
+
+    pub fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    /// The date against which certificates expire, unless `NoExpirationChecks` is set.
+    pub fn expiry_clock(&self) -> Option<i64> {
+        (!self.settings.general.authentication.no_expiration_checks).then(|| unix_time().as_secs() as i64)
+    }
+}
+
+pub fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+struct Keys {
+    signer: Arc<Signer>,
+    tls: Arc<Tls>,
+}
+
+impl Keys {
+    fn get(&self, key: Key) -> &PrivateKey {
+        match key {
+            Key::Msp => self.signer.key(),
+            Key::Tls => self.tls.cluster_key(),
+        }
+    }
+}
+
+impl Host for Keys {
+    fn identity(&self) -> &Bytes {
+        self.signer.serialized()
+    }
+
+    fn public_key(&self, key: Key) -> &PublicKey {
+        self.get(key).public_key()
+    }
+
+    fn sign(&self, key: Key, message: &[u8]) -> Bytes {
+        self.get(key).sign(message)
+    }
+
+    fn unix_time(&self) -> i64 {
+        unix_time().as_secs() as i64
+    }
+}

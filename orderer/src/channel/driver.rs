@@ -1,0 +1,269 @@
+//! Runs one opened chain: takes all the inputs at hand, polls once, and performs the actions.
+
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context as _;
+use chain::{Action, Admitted, Chain, Event, Job, Membership, Opened, Rules};
+use ledger::Journal;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::{JoinHandle, spawn_blocking, yield_now};
+use tokio::time::sleep;
+use tracing::{Span, info, warn};
+
+use super::window::{Load, Receipt, Window};
+use super::{Channel, Phase};
+use crate::cluster::{LinkEvent, Links};
+
+/// The most inputs in one turn, so that a flood of them delays neither the timers nor other channels.
+const TURN_INPUTS: usize = 1024;
+/// Hashing this much costs less than handing the job to another thread.
+const INLINE_HASH_BYTES: usize = 8 << 10;
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
+/// Unbounded in itself: links, streams and the chain each bound what they have in it. It ends with its chain, so
+/// nothing meant for one chain reaches the next.
+pub type Inbox = mpsc::UnboundedSender<Input>;
+
+pub enum Input {
+    Event(Event),
+    /// One stream's next requests.
+    Offer {
+        rules: Arc<Rules>,
+        requests: VecDeque<Admitted>,
+        reply: oneshot::Sender<Receipt>,
+    },
+    Link(LinkEvent),
+    Stop(Stop),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Stop {
+    #[error("the channel is closing")]
+    Closing,
+    #[error("{0}")]
+    Failed(String),
+    #[error("{0}")]
+    Halted(String),
+    #[error("an internal error, which the log shows, stopped the chain")]
+    Panicked,
+}
+
+pub struct Driver {
+    channel: Arc<Channel>,
+    chain: Chain,
+    /// The rules of the last membership.
+    rules: Option<Arc<Rules>>,
+    inbox: Inbox,
+    inputs: mpsc::UnboundedReceiver<Input>,
+    window: Window<Admitted>,
+    links: Links,
+    votes: Arc<Mutex<Journal>>,
+    intake: Arc<Mutex<Journal>>,
+    ledger_write: Option<JoinHandle<()>>,
+    intake_write: Option<JoinHandle<()>>,
+}
+
+impl Driver {
+    pub fn new(channel: Arc<Channel>, Opened { chain, votes, intake }: Opened) -> Self {
+        let (inbox, inputs) = mpsc::unbounded_channel();
+        Self {
+            links: Links::new(&channel.name, channel.context.metrics.clone(), inbox.clone()),
+            window: Window::new(Load { requests: chain::INTAKE_WINDOW_REQUESTS, bytes: chain::INTAKE_WINDOW_BYTES }),
+            votes: Arc::new(votes.into()),
+            intake: Arc::new(intake.into()),
+            rules: None,
+            ledger_write: None,
+            intake_write: None,
+            channel,
+            chain,
+            inbox,
+            inputs,
+        }
+    }
+
+    pub async fn run(&mut self) -> Stop {
+        let channel = self.channel.clone();
+        let context = &channel.context;
+        let mut closing = pin!(channel.closing.cancelled());
+        let mut timer = pin!(sleep(LONGEST_SLEEP));
+        let mut inputs = Vec::new();
+        loop {
+            let now = context.now();
+            if let Err(stop) = self.turn(now, inputs.drain(..)) {
+                return stop;
+            }
+            if !self.inputs.is_empty() {
+                // The tasks that this turn woke carry its votes, and may have no other thread to run on.
+                yield_now().await;
+            }
+            let deadline = self.chain.deadline().clamp(now + Duration::from_micros(100), now + LONGEST_SLEEP);
+            if timer.deadline() != context.started + deadline {
+                timer.as_mut().reset(context.started + deadline);
+            }
+            tokio::select! {
+                biased;
+                () = &mut closing => return Stop::Closing,
+                _ = self.inputs.recv_many(&mut inputs, TURN_INPUTS) => {}
+                () = &mut timer => {}
+            }
+        }
+    }
+
+    /// Ends the links, refuses the requests that have no answer, and waits for the writes under way.
+    pub async fn finish(self) {
+        let writes = {
+            let mut driver = self;
+            [driver.ledger_write.take(), driver.intake_write.take()]
+        };
+        for write in writes.into_iter().flatten() {
+            let _ = write.await;
+        }
+    }
+
+    fn turn(&mut self, now: Duration, inputs: impl Iterator<Item = Input>) -> Result<(), Stop> {
+        for input in inputs {
+            match input {
+                Input::Event(event) => self.chain.handle(now, event),
+                Input::Offer { rules, requests, reply } if self.is_current(&rules) => {
+                    self.window.offer(requests, reply)
+                }
+                Input::Offer { reply, .. } => _ = reply.send(Receipt::default()),
+                Input::Link(event) => self.links.handle(event).into_iter().for_each(|it| self.chain.handle(now, it)),
+                Input::Stop(stop) => return Err(stop),
+            }
+        }
+        self.submit(now);
+        loop {
+            for action in self.chain.poll(now) {
+                self.perform(now, action)?;
+            }
+            self.links.flush();
+            // The actions may have freed places.
+            if !self.submit(now) {
+                break;
+            }
+        }
+        *self.channel.report.lock() = self.chain.report();
+        Ok(())
+    }
+
+    fn is_current(&self, rules: &Arc<Rules>) -> bool {
+        self.rules.as_ref().is_some_and(|current| Arc::ptr_eq(current, rules))
+    }
+
+    /// Submits the requests that have room, and tells whether there were any.
+    fn submit(&mut self, now: Duration) -> bool {
+        let mut any = false;
+        while let Some((ticket, request)) = self.window.take(now) {
+            self.chain.handle(now, Event::Submit { ticket, request });
+            any = true;
+        }
+        any
+    }
+
+    fn perform(&mut self, now: Duration, action: Action) -> Result<(), Stop> {
+        match action {
+            Action::Send { to, message } => self.links.send(&to, &message),
+            Action::Run(job) => self.start(job),
+            Action::WriteLedger(write) => {
+                let (channel, votes) = (self.channel.clone(), self.votes.clone());
+                self.ledger_write = Some(spawn_blocking(self.reporting(move || {
+                    let _timer = channel.metrics.ledger_commit_time.start_timer();
+                    channel.store.write(write, &mut votes.lock()).context("cannot write the ledger")?;
+                    Ok(Event::LedgerSynced)
+                })));
+            }
+            Action::WriteIntake(write) => {
+                let intake = self.intake.clone();
+                self.intake_write = Some(spawn_blocking(self.reporting(move || {
+                    write.run(&mut intake.lock()).context("cannot write the intake log")?;
+                    Ok(Event::IntakeSynced)
+                })));
+            }
+            Action::Answer { ticket, verdict } => self.window.answer(ticket, verdict),
+            Action::Retire(ticket) => {
+                if let Some(since) = self.window.retire(ticket) {
+                    self.channel.metrics.commit_latency.observe((now - since).as_secs_f64());
+                }
+            }
+            Action::Grew { height } => self.channel.state.send_modify(|state| state.height = height),
+            Action::Reconfigured(membership) => self.reconfigure(membership),
+            Action::Halt(reason) => return Err(Stop::Halted(reason)),
+        }
+        Ok(())
+    }
+
+    fn start(&self, job: Job) {
+        let (reads_disk, cost, channel) = (job.reads_disk(), job.cost(), self.channel.clone());
+        let task = self.reporting(move || {
+            channel.store.read(|ledger| Event::Done(job.run(ledger))).context("the ledger is closed")
+        });
+        if reads_disk {
+            spawn_blocking(task);
+        } else if cost.signatures == 0 && cost.hashed_bytes <= INLINE_HASH_BYTES {
+            task();
+        } else {
+            self.channel.context.workers.for_ordering(task);
+        }
+    }
+
+    /// Wraps work for another thread, so that the driver hears how it ended, whatever happens.
+    fn reporting<F>(&self, work: F) -> impl FnOnce() + Send + use<F>
+    where
+        F: FnOnce() -> anyhow::Result<Event> + Send,
+    {
+        let (inbox, span) = (self.inbox.clone(), Span::current());
+        move || {
+            let _ = inbox.send(match span.in_scope(|| catch_unwind(AssertUnwindSafe(work))) {
+                Ok(Ok(event)) => Input::Event(event),
+                Ok(Err(error)) => Input::Stop(Stop::Failed(format!("{error:#}"))),
+                Err(_) => Input::Stop(Stop::Panicked),
+            });
+        }
+    }
+
+    fn reconfigure(&mut self, membership: Arc<Membership>) {
+        let channel = &self.channel;
+        announce(channel.state().membership.as_deref(), &membership);
+        let roots = membership.configs.iter().flat_map(|config| config.tls_roots()).collect();
+        let orderer_roots = membership.configs.iter().flat_map(|config| config.orderer_tls_roots()).collect();
+        channel.context.tls.set_channel_roots(&channel.name, roots, orderer_roots);
+        self.links.reconfigure(&channel.context.dialer, membership.clone());
+
+        let first = self.rules.replace(membership.rules.clone()).is_none();
+        channel.state.send_modify(|state| {
+            state.membership = Some(membership);
+            if first {
+                state.height = self.chain.report().height;
+                state.phase = Phase::Running(self.inbox.clone());
+            }
+        });
+        // Were the chain to refuse one of these under the new config, its stream's later ones would be in already.
+        self.window.hand_back();
+    }
+}
+
+/// Logs what is new about this node's place in the channel.
+fn announce(old: Option<&Membership>, new: &Membership) {
+    let config = new.rules.config();
+    if old.is_none_or(|old| (old.consenter, old.onboarding) != (new.consenter, new.onboarding)) {
+        let relation = if new.consenter { "a consenter" } else { "a follower" };
+        let status = if new.onboarding { "onboarding" } else { "active" };
+        info!(consenters = config.consenters().len(), "This node is {relation}, and {status}");
+    }
+    if config.one_signature_validates_blocks()
+        && old.is_none_or(|old| !old.rules.config().one_signature_validates_blocks())
+        && config.consenters().len() > 1
+    {
+        warn!(
+            "One signature satisfies this channel's BlockValidation policy, so a single faulty orderer can deceive \
+             its peers. Make the policy demand {} signatures",
+            channel_config::quorum(config.consenters().len())
+        );
+    }
+}

@@ -1,0 +1,48 @@
+//! The transport between ordering nodes: our own gRPC service (`proto/cluster.proto`) over mutual TLS.
+//!
+//! A *link* is one stream, for one channel and lane. A node dials links to each of a channel's contacts and sends on
+//! those; it sends on a link that another node dialed only when it has none of its own to that node.
+//!
+//! - `dialer`: connections, which all channels share.
+//! - `handshake`: how a caller proves its keys. `service`: accepting a link.
+//! - `links`: one channel's links, and which of them takes a message. `contact` dials them; `callers` dialed them.
+//! - `outbox`, `receiver`: the two directions of a link.
+
+mod callers;
+mod contact;
+mod dialer;
+mod handshake;
+mod links;
+mod outbox;
+mod receiver;
+mod service;
+
+use prometheus::IntGauge;
+
+pub(crate) use self::dialer::Dialer;
+pub(crate) use self::links::{LinkEvent, Links};
+pub use self::service::add_to;
+
+const PATH: &str = "/mir.Cluster/Link";
+
+/// The most connections for bodies between two nodes.
+pub(crate) const MAX_CONNECTIONS: usize = 16;
+
+/// The number of the connection that carries votes. The others carry bodies.
+const VOTES: usize = 0;
+
+/// Holds a gauge one higher for as long as it lives.
+struct Counted(IntGauge);
+
+impl Counted {
+    fn new(gauge: &IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

@@ -1,0 +1,199 @@
+//! The packets that wait to leave on one link.
+
+use std::collections::VecDeque;
+use std::iter;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use bytes::Bytes;
+use chain::Packet;
+use futures_util::{Stream, stream};
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+use tonic::Status;
+
+use super::receiver::PIECE_OVERHEAD;
+use crate::grpc::outbound::{Frames, field_size};
+use crate::proto::{Head, Piece, piece};
+
+/// Queued packets are joined into frames of about this size.
+const FRAME_BYTES: usize = 256 << 10;
+/// Of `Piece`.
+const PART_FIELD: u32 = 3;
+
+/// The sending end. Dropping it, or any clone of it, ends the stream.
+#[derive(Clone)]
+pub struct Outbox(Arc<Mutex<Queue>>);
+
+#[derive(Default)]
+struct Queue {
+    packets: VecDeque<Packet>,
+    bytes: usize,
+    closed: bool,
+    waker: Option<Waker>,
+}
+
+impl Queue {
+    fn close(&mut self) -> Option<Waker> {
+        std::mem::replace(self, Self { closed: true, ..Self::default() }).waker
+    }
+}
+
+fn size(packet: &Packet) -> usize {
+    iter::once(&packet.head).chain(&packet.parts).map(|piece| piece.len() + PIECE_OVERHEAD).sum()
+}
+
+impl Outbox {
+    /// An outbox, and the frames that it yields, whose bytes are counted in `sent`.
+    pub fn new(sent: IntCounter) -> (Self, impl Stream<Item = Result<Bytes, Status>> + Send + use<>) {
+        let queue = Arc::<Mutex<Queue>>::default();
+        let mut drain = Drain { queue: queue.clone(), frames: Frames::default(), sent };
+        (Self(queue), stream::poll_fn(move |cx| drain.poll(cx).map(|frame| frame.map(Ok))))
+    }
+
+    /// The bytes that wait, or `None` if the stream has ended.
+    pub fn backlog(&self) -> Option<usize> {
+        let queue = self.0.lock();
+        (!queue.closed).then_some(queue.bytes)
+    }
+
+    /// Queues a packet of any size, unless `limit` bytes wait already, and tells whether it did.
+    pub fn push(&self, packet: &Packet, limit: usize) -> bool {
+        let mut queue = self.0.lock();
+        let has_room = !queue.closed && queue.bytes < limit;
+        if has_room {
+            queue.bytes += size(packet);
+            queue.packets.push_back(packet.clone());
+        }
+        has_room
+    }
+
+    /// What wakes the stream, if it sleeps. Waking it only after a turn's last push lets the packets share a frame.
+    pub fn take_waker(&self) -> Option<Waker> {
+        self.0.lock().waker.take()
+    }
+}
+
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        let waker = self.0.lock().close();
+        waker.into_iter().for_each(Waker::wake);
+    }
+}
+
+struct Drain {
+    queue: Arc<Mutex<Queue>>,
+    frames: Frames,
+    sent: IntCounter,
+}
+
+impl Drain {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Bytes>> {
+        loop {
+            if let Some(frame) = self.frames.next() {
+                self.sent.inc_by(frame.len() as u64);
+                return Poll::Ready(Some(frame));
+            }
+            let (mut packets, mut bytes) = (Vec::new(), 0);
+            let mut queue = self.queue.lock();
+            if queue.closed {
+                return Poll::Ready(None);
+            }
+            while bytes < FRAME_BYTES
+                && let Some(packet) = queue.packets.pop_front()
+            {
+                bytes += size(&packet);
+                packets.push(packet);
+            }
+            if packets.is_empty() {
+                queue.waker = Some(cx.waker().clone());
+                return Poll::Pending;
+            }
+            queue.bytes -= bytes;
+            drop(queue);
+            self.frames.reserve(packets.iter().map(copied_size).sum());
+            packets.into_iter().for_each(|packet| write(packet, &mut self.frames));
+        }
+    }
+}
+
+impl Drop for Drain {
+    fn drop(&mut self) {
+        self.queue.lock().close();
+    }
+}
+
+/// At least what [`write`] copies.
+fn copied_size(packet: &Packet) -> usize {
+    size(packet) - packet.parts.iter().filter(|part| !Frames::copies(part)).map(Bytes::len).sum::<usize>()
+}
+
+fn write(Packet { head, parts }: Packet, out: &mut Frames) {
+    out.message(&Piece { kind: Some(piece::Kind::Head(Head { parts: parts.len() as u32, message: head })) });
+    for part in &parts {
+        out.begin(field_size(PART_FIELD, part.len()));
+        out.field(PART_FIELD, part.len());
+        out.put(part);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, StreamExt};
+
+    use super::*;
+    use crate::cluster::receiver::{inbound, read_packet};
+    use crate::grpc::outbound::request_body;
+
+    fn counter() -> IntCounter {
+        IntCounter::new("sent", "Bytes sent.").unwrap()
+    }
+
+    fn packet(head: &'static str, parts: &[usize]) -> Packet {
+        Packet { head: head.into(), parts: parts.iter().map(|&size| vec![size as u8; size].into()).collect() }
+    }
+
+    #[tokio::test]
+    async fn packets_arrive_as_they_were_sent() {
+        let packets = [packet("vote", &[]), packet("", &[0, 3500, 1 << 20, 1]), packet("last", &[9])];
+        let (outbox, frames) = Outbox::new(counter());
+        assert!(packets.iter().all(|packet| outbox.push(packet, usize::MAX)));
+        let mut inbound = inbound(request_body(frames), 0);
+        for sent in packets {
+            let (received, _) = read_packet(&mut inbound, || 2 << 20).await.unwrap().unwrap();
+            assert_eq!((received.head, received.parts), (sent.head, sent.parts));
+        }
+        drop(outbox);
+        assert!(read_packet(&mut inbound, || 2 << 20).await.unwrap().is_none());
+    }
+
+    #[tokio::test]
+    async fn a_packet_cannot_pass_the_limit_in_many_parts_or_in_empty_ones() {
+        for parts in [&[1001][..], &[400; 3], &[0; 100]] {
+            let (outbox, frames) = Outbox::new(counter());
+            outbox.push(&packet("head", parts), usize::MAX);
+            assert!(read_packet(&mut inbound(request_body(frames), 0), || 1000).await.is_err(), "{parts:?}");
+        }
+    }
+
+    #[test]
+    fn waiting_packets_share_one_frame() {
+        let sent = counter();
+        let (outbox, mut frames) = Outbox::new(sent.clone());
+        assert!((0..100).all(|_| outbox.push(&packet("vote", &[]), usize::MAX)));
+        let frame = frames.next().now_or_never().unwrap().unwrap().unwrap();
+        assert_eq!((outbox.backlog(), sent.get()), (Some(0), frame.len() as u64));
+        assert!(frames.next().now_or_never().is_none());
+    }
+
+    #[test]
+    fn a_full_outbox_drops_packets_but_an_oversized_one_passes() {
+        let (outbox, frames) = Outbox::new(counter());
+        let large = packet("large", &[5000]);
+        let taken = [&large, &large, &packet("small", &[])].map(|packet| outbox.push(packet, 1000));
+        assert_eq!(taken, [true, false, false]);
+        assert_eq!(outbox.backlog(), Some(size(&large)));
+        drop(frames);
+        assert_eq!(outbox.backlog(), None);
+    }
+}

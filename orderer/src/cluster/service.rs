@@ -1,0 +1,72 @@
+//! Accepts a link. Until its caller is admitted, it costs one small message and one signature check.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chain::PROTOCOL_VERSION;
+use http::Response;
+use msp::PublicKey;
+use prost::Message;
+use tokio::time::timeout;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::service::Routes;
+use tracing::debug;
+
+use super::handshake::Proven;
+use super::outbox::Outbox;
+use super::{LinkEvent, MAX_CONNECTIONS, PATH, receiver};
+use crate::channel::Input;
+use crate::grpc::{self, outbound};
+use crate::proto::{Piece, piece};
+use crate::registry::Registry;
+use crate::tls::Caller;
+
+const HELLO_BYTES: usize = 32 << 10;
+const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Adds the cluster service.
+pub fn add_to(routes: Routes, registry: Arc<Registry>) -> Routes {
+    grpc::route(routes, PATH, registry, |registry, caller, body| async move {
+        let accepted = accept(&registry, &caller, body).await;
+        // Nodes join a channel one after another, so this is ordinary. The caller warns if it goes on.
+        accepted.inspect_err(|status| debug!(caller = %caller.address, reason = ?status.message(), "Refused a link"))
+    })
+}
+
+async fn accept(registry: &Registry, caller: &Caller, body: Body) -> Result<Response<Body>, Status> {
+    let tls_key = caller.certificate.as_deref().and_then(|der| PublicKey::of_certificate_der(der).ok());
+    let tls_key = tls_key.ok_or_else(|| Status::unauthenticated("a link needs a TLS client certificate"))?;
+    let mut inbound = receiver::inbound(body, HELLO_BYTES);
+    let first =
+        timeout(HELLO_TIMEOUT, inbound.next()).await.map_err(|_| Status::deadline_exceeded("no hello came"))??;
+    let Some(piece::Kind::Hello(hello)) = first.and_then(|first| Piece::decode(first).ok()?.kind) else {
+        return Err(Status::invalid_argument("a link begins with a hello"));
+    };
+    let (version, connection) = (hello.protocol_version, hello.connection as usize);
+    if version != PROTOCOL_VERSION {
+        let reason = format!("the caller speaks protocol version {version}, and this node {PROTOCOL_VERSION}");
+        return Err(Status::failed_precondition(reason));
+    }
+    if connection > MAX_CONNECTIONS {
+        return Err(Status::invalid_argument(format!("a node may use {MAX_CONNECTIONS} connections for bodies")));
+    }
+
+    let channel = registry.get(&hello.channel).ok_or_else(|| Status::not_found("it has not joined the channel"))?;
+    let state = channel.state();
+    let down = || Status::unavailable("the channel is not running there");
+    let membership = state.membership.clone().filter(|_| state.outage().is_none()).ok_or_else(down)?;
+    let check = registry.context().workers.for_client(move || {
+        let caller = Proven::verify(&hello, &tls_key).map_err(Status::unauthenticated)?;
+        if !caller.is_admitted(&membership) {
+            return Err(Status::permission_denied("the caller is neither a consenter nor a reader of the channel"));
+        }
+        Ok((caller, membership))
+    });
+    let (caller, admitted_by) = check.await.ok_or_else(down)??;
+
+    let (outbox, frames) = Outbox::new(channel.metrics.cluster_sent_bytes.clone());
+    let inbound = Box::new(inbound);
+    channel.send(Input::Link(LinkEvent::Accepted { caller, admitted_by, connection, inbound, outbox }));
+    Ok(outbound::response(frames))
+}

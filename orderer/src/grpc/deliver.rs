@@ -1,0 +1,190 @@
+//! Deliver: each request on a stream gets its blocks and then a status, and any status but SUCCESS ends the stream.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use chain::{Refusal, Rules};
+use fabric_protos::RawEnvelope;
+use fabric_protos::common::Status;
+use fabric_protos::orderer::seek_info::{SeekBehavior, SeekContentType, SeekErrorResponse};
+use fabric_protos::orderer::{DeliverResponse, SeekInfo, deliver_response};
+use http::Response;
+use prost::Message;
+use tokio::sync::watch;
+use tonic::body::Body;
+use tracing::{debug, warn};
+
+use super::access::{Access, REQUEST_BYTES, not_found, refuse};
+use super::inbound::Inbound;
+use super::outbound::{self, Frames, Session, field_size};
+use super::{Services, parse_envelope, seek};
+use crate::channel::{Channel, Cursor, NotServed, Phase, State, bad_request};
+use crate::tls::Caller;
+
+/// Of `DeliverResponse`.
+const BLOCK_FIELD: u32 = 2;
+
+pub(super) async fn serve(
+    services: Arc<Services>,
+    caller: Caller,
+    body: Body,
+) -> Result<Response<Body>, tonic::Status> {
+    services.metrics.deliver_streams_opened.inc();
+    let inbound = services.inbound(body, REQUEST_BYTES);
+    Ok(outbound::serve(Deliver { services, caller, inbound, request: None, counted: None }).await)
+}
+
+struct Deliver {
+    services: Arc<Services>,
+    caller: Caller,
+    inbound: Inbound,
+    request: Option<Request>,
+    /// The channel whose metrics have counted the request under way.
+    counted: Option<Arc<Channel>>,
+}
+
+/// A request that has passed every check.
+struct Request {
+    access: Access,
+    seek: SeekInfo,
+    cursor: Cursor,
+    changes: watch::Receiver<State>,
+}
+
+impl Session for Deliver {
+    async fn advance(&mut self, out: &mut Frames) -> Result<ControlFlow<()>, tonic::Status> {
+        let outcome = match &mut self.request {
+            Some(request) => request.send_blocks(&self.services, out).await?,
+            None => {
+                let Some(message) = self.inbound.next().await? else { return Ok(ControlFlow::Break(())) };
+                self.begin(parse_envelope(message)?).await.map(|request| self.request = Some(request))
+            }
+        };
+        let status = match outcome {
+            Ok(()) if self.request.as_ref().is_some_and(|request| !request.cursor.numbers.is_empty()) => {
+                return Ok(ControlFlow::Continue(()));
+            }
+            Ok(()) => Status::Success,
+            Err(Refusal { status, info }) => {
+                let (client, channel) = (self.caller.address, self.counted.as_ref().map(|channel| channel.name()));
+                // Clients poll for channels and blocks that are yet to come.
+                if status == Status::NotFound {
+                    debug!(%client, channel, reason = ?info, "Deliver found nothing");
+                } else {
+                    warn!(%client, channel, status = status.as_str_name(), reason = ?info, "Refused to deliver");
+                }
+                status
+            }
+        };
+        self.complete(status == Status::Success);
+        out.message(&DeliverResponse { r#type: Some(deliver_response::Type::Status(status.into())) });
+        Ok(if status == Status::Success { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+    }
+}
+
+impl Deliver {
+    async fn begin(&mut self, envelope: RawEnvelope) -> Result<Request, Refusal> {
+        let mut access = Access::request(&self.services, &self.caller, envelope)?;
+        let channel = access.channel.clone();
+        let state = channel.state();
+        let rules = match state.rules() {
+            Err(NotServed::Absent) => return Err(not_found()),
+            _ => rules(&state)?,
+        };
+        channel.metrics.deliver_requests_received.inc();
+        self.counted = Some(channel.clone());
+
+        let seek = SeekInfo::decode(access.data.clone())
+            .map_err(|cause| bad_request(format!("the SeekInfo does not parse: {cause}")))?;
+        if let (Phase::Halted(reason), SeekErrorResponse::Strict) = (&state.phase, seek.error_response()) {
+            return Err(unavailable(reason));
+        }
+        access.authorize(&self.services, rules).await?;
+        let height = channel.state().height;
+        let numbers = seek::resolve(&seek, height)
+            .map_err(|status| refuse(status, format!("cannot seek {seek:?} at height {height}")))?;
+        let headers_only = seek.content_type() == SeekContentType::HeaderWithSig;
+        Ok(Request { access, seek, changes: channel.watch(), cursor: Cursor::new(channel, numbers, headers_only) })
+    }
+
+    fn complete(&mut self, success: bool) {
+        self.request = None;
+        if let Some(channel) = self.counted.take() {
+            channel.metrics.deliver_completed(success);
+        }
+    }
+}
+
+impl Drop for Deliver {
+    fn drop(&mut self) {
+        self.complete(false);
+        self.services.metrics.deliver_streams_closed.inc();
+    }
+}
+
+impl Request {
+    /// Writes one or more blocks. The outer error fails the call, and the inner one is a status for the client.
+    async fn send_blocks(
+        &mut self,
+        services: &Services,
+        out: &mut Frames,
+    ) -> Result<Result<(), Refusal>, tonic::Status> {
+        let read = async {
+            self.wait_for_block().await?;
+            let blocks = self.cursor.read().await.map_err(unavailable)?;
+            let state = self.access.channel.state();
+            self.access.authorize(services, rules(&state)?).await.map(|()| blocks)
+        };
+        let blocks = match read.await {
+            Ok(blocks) => blocks,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        let limit = services.settings.general.max_send_msg_size.min(u32::MAX as usize);
+        for block in blocks {
+            let size = field_size(BLOCK_FIELD, block.size());
+            if size > limit {
+                let message = format!("a block of {size} bytes exceeds General.MaxSendMsgSize, which is {limit}");
+                warn!(channel = self.access.channel.name(), "Cannot deliver: {message}");
+                return Err(tonic::Status::resource_exhausted(message));
+            }
+            out.begin(size);
+            out.field(BLOCK_FIELD, block.size());
+            block.write(out);
+            self.access.channel.metrics.deliver_blocks_sent.inc();
+        }
+        Ok(Ok(()))
+    }
+
+    async fn wait_for_block(&mut self) -> Result<(), Refusal> {
+        let number = *self.cursor.numbers.start();
+        loop {
+            {
+                let state = self.changes.borrow_and_update();
+                rules(&state)?;
+                if number < state.height {
+                    return Ok(());
+                }
+                if self.seek.behavior() == SeekBehavior::FailIfNotReady {
+                    return Err(refuse(Status::NotFound, format!("block {number} does not exist yet")));
+                }
+                // A node that cannot write serves what it has, and then sends its peers on to another.
+                if let (Some(outage), SeekErrorResponse::Strict) = (state.outage(), self.seek.error_response()) {
+                    return Err(unavailable(outage));
+                }
+            }
+            self.changes.changed().await.map_err(unavailable)?;
+        }
+    }
+}
+
+/// The rules in force, for as long as this node serves the channel.
+fn rules(state: &State) -> Result<&Arc<Rules>, Refusal> {
+    match state.rules() {
+        Ok(rules) if !matches!(state.phase, Phase::Closed) => Ok(rules),
+        _ => Err(unavailable(state.outage().unwrap_or("this node is no longer a consenter"))),
+    }
+}
+
+fn unavailable(reason: impl ToString) -> Refusal {
+    refuse(Status::ServiceUnavailable, reason)
+}
