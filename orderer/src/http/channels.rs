@@ -47,10 +47,8 @@ impl Channels for Arc<Registry> {
     }
 
     async fn join(&self, block: Block) -> Result<Snapshot, Failure> {
-        // Used only once the registry has found the block sound.
-        let name = channel_of(&block).unwrap_or_default();
         match Registry::join(self, block).await {
-            Ok(info) => Ok(described(name, info)),
+            Ok((name, info)) => Ok(described(name, info)),
             Err(JoinError::InvalidBlock(cause)) => Err(Failure::InvalidBlock(cause.to_string())),
             Err(JoinError::Exists) => Err(Failure::Exists),
             Err(cause @ (JoinError::RemovalFailed | JoinError::Failed(_))) => Err(Failure::Internal(cause.to_string())),
@@ -81,11 +79,6 @@ impl Channels for Arc<Registry> {
             _ => Failure::Refused(cause.to_string()),
         })
     }
-}
-
-fn channel_of(block: &Block) -> Option<String> {
-    let envelope = RawEnvelope::parse(block.data.as_ref()?.data.first()?.clone()).ok()?;
-    Some(envelope.open().ok()?.channel_header.channel_id)
 }
 
 fn snapshot(channel: &Channel) -> Snapshot {
