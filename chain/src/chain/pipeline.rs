@@ -178,7 +178,7 @@ impl Chain {
         let mut signed = Vec::new();
         for block in unsealed.iter_mut() {
             let number = block.seal.id.number;
-            let may_sign = !block.lacks_config() && !(removal_waits && block.config.is_some());
+            let may_sign = block.seal.summary.kind() == Kind::Ordinary || (block.config.is_some() && !removal_waits);
             let before = block.seal.signers();
             if let Some(me) = era.me().filter(|_| !block.signed && may_sign) {
                 block.signed = true;
