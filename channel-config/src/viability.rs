@@ -4,19 +4,31 @@
 //! stock orderer commits most of what is refused here, and halts afterwards, or its peers do.
 
 use fabric_protos::smartbft::options::Rotation;
+use x509_parser::prelude::{KeyIdentifier, ParsedExtension, X509Certificate, parse_x509_certificate};
 
 use crate::author::policies;
 use crate::consensus::{self, Shape, quorum};
 use crate::error::{ConfigError, UpdateError, quoted};
 use crate::names::{APPLICATION_PATH, BLOCK_VALIDATION, ORDERER};
-use crate::{ChannelConfig, demand};
+use crate::{ChannelConfig, Policy, demand};
 
 /// What a node needs before it runs a channel.
 pub fn check_startable(config: &ChannelConfig) -> Result<(), ConfigError> {
     config.check_consenters()?;
     consensus::check_options(&config.sections.orderer)?;
-    config.block_validation().ok_or(ConfigError::Missing("BlockValidation policy in its Orderer group"))?;
-    for entry in config.sections.orderer.mapping.iter().flatten().filter(|_| config.shape() == Shape::Bft) {
+    let policy =
+        config.block_validation().ok_or(ConfigError::Missing("BlockValidation policy in its Orderer group"))?;
+    match config.shape() {
+        Shape::Bft => check_mapping(config),
+        Shape::Raft => {
+            check_tls_issuers(config)?;
+            check_signature_count(config, policy).map_err(ConfigError::Stall)
+        }
+    }
+}
+
+fn check_mapping(config: &ChannelConfig) -> Result<(), ConfigError> {
+    for entry in config.sections.orderer.mapping.iter().flatten() {
         if entry.id == 0 {
             return Err(consensus::refusal(entry, "needs an id above 0".to_owned()));
         }
@@ -26,6 +38,52 @@ pub fn check_startable(config: &ChannelConfig) -> Result<(), ConfigError> {
         }
     }
     Ok(())
+}
+
+/// An `etcdraft` consenter belongs to an organization through its TLS certificates.
+///
+/// Nodes know each other by key, so no trust rests on this. It catches a wrong file or a forgotten CA, and for that the
+/// issuer's name and key id are enough.
+fn check_tls_issuers(config: &ChannelConfig) -> Result<(), ConfigError> {
+    let roots = config.orderer_tls_roots();
+    let authorities: Vec<_> = roots.iter().filter_map(|der| Some(parse_x509_certificate(der).ok()?.1)).collect();
+    let has_known_issuer = |pem: &[u8]| {
+        let chain = msp::certificates(pem).unwrap_or_default();
+        let certificate = chain.first().and_then(|der| parse_x509_certificate(der).ok());
+        certificate.is_some_and(|(_, certificate)| authorities.iter().any(|ca| names_as_issuer(&certificate, ca)))
+    };
+    for entry in consensus::as_mapping(consensus::raft_metadata(&config.sections.orderer)?.consenters) {
+        if !has_known_issuer(&entry.client_tls_cert) || !has_known_issuer(&entry.server_tls_cert) {
+            let problem = "has a TLS certificate whose issuer is not a TLS CA of any orderer organization";
+            return Err(consensus::refusal(&entry, problem.to_owned()));
+        }
+    }
+    Ok(())
+}
+
+fn names_as_issuer(certificate: &X509Certificate, ca: &X509Certificate) -> bool {
+    let wanted = certificate.extensions().iter().find_map(|extension| match extension.parsed_extension() {
+        ParsedExtension::AuthorityKeyIdentifier(authority) => authority.key_identifier.as_ref(),
+        _ => None,
+    });
+    let has_key = |wanted: &KeyIdentifier| {
+        let mut extensions = ca.extensions().iter().map(|extension| extension.parsed_extension());
+        extensions.any(|extension| matches!(extension, ParsedExtension::SubjectKeyIdentifier(id) if id.0 == wanted.0))
+    };
+    certificate.issuer().as_raw() == ca.subject().as_raw() && wanted.is_none_or(has_key)
+}
+
+/// On `etcdraft` nothing else ties `BlockValidation` to the consenters.
+fn check_signature_count(config: &ChannelConfig, policy: &Policy) -> Result<(), String> {
+    let n = config.consenters().len();
+    match demand::fewest_signers(policy, config.msps()) {
+        None => Err("no set of the channel's identities can satisfy its BlockValidation policy".to_owned()),
+        Some(fewest) if fewest > quorum(n) => Err(format!(
+            "its BlockValidation policy needs at least {fewest} signatures, but with {n} consenters a block carries {}",
+            quorum(n)
+        )),
+        Some(_) => Ok(()),
+    }
 }
 
 /// Checks the config that an update of `old` yields.
@@ -67,7 +125,7 @@ fn check_bft_rules(config: &ChannelConfig) -> Result<(), String> {
     Ok(())
 }
 
-/// Checks that something can still be submitted, agreed on, and sealed so that peers accept it.
+/// Checks that something can still be submitted and agreed on.
 fn check_progress(config: &ChannelConfig) -> Result<(), String> {
     let consenters = config.consenters();
     let (n, needed) = (consenters.len(), quorum(consenters.len()));
@@ -93,20 +151,10 @@ fn check_progress(config: &ChannelConfig) -> Result<(), String> {
         return Err(format!("it needs {needed} of its {n} consenters, but {}", faults.join("; ")));
     }
 
-    match config.shape() {
-        // The way out of maintenance is a config transaction, which a consenter signs.
-        Shape::Bft if config.in_maintenance() && !signers.chunks(1).any(|signer| writers.satisfied_by(signer)) => {
-            Err("no consenter satisfies the Orderer group's Writers, so maintenance mode could never end".to_owned())
-        }
-        Shape::Bft => Ok(()),
-        Shape::Raft => match config.block_validation().and_then(|policy| demand::fewest_signers(policy, config.msps()))
-        {
-            None => Err("no set of the channel's identities can satisfy its BlockValidation policy".to_owned()),
-            Some(fewest) if fewest > needed => Err(format!(
-                "its BlockValidation policy needs at least {fewest} signatures, but with {n} consenters a block carries \
-                 {needed}; change the policy with the consenters"
-            )),
-            Some(_) => Ok(()),
-        },
+    // The way out of maintenance is a config transaction, which a consenter signs. Only `BFT` names their identities.
+    let locked_in = config.in_maintenance() && !signers.chunks(1).any(|signer| writers.satisfied_by(signer));
+    if config.shape() == Shape::Bft && locked_in {
+        return Err("no consenter satisfies the Orderer group's Writers, so maintenance could never end".to_owned());
     }
+    Ok(())
 }

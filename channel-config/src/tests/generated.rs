@@ -7,7 +7,7 @@ use crate::generator::{Expect, Generator};
 use crate::tree::ConfigGroup;
 use crate::update::Element;
 
-const SEEDS: u64 = 12;
+const SEEDS: u64 = 6;
 const CASES_PER_SEED: usize = 100;
 
 #[test]

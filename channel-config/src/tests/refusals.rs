@@ -100,3 +100,12 @@ fn an_unknown_application_capability_cannot_be_added_but_can_stay() {
     assert_refused(apply(&channel(Shape::Bft), add), "V9_9");
     apply(&channel_with(Shape::Bft, |draft| _ = add(draft)), |draft| draft.set_maintenance(true)).unwrap();
 }
+
+#[test]
+fn an_etcdraft_consenter_needs_tls_certificates_from_an_orderer_organization() {
+    let namesake = issue::Organization::new("ordMSP", "ord", Source::Seed(2)).unwrap();
+    for stranger in [issuer("org1"), namesake] {
+        let certificate = stranger.tls_ca.tls("node", &["127.0.0.1"]).unwrap().certificate_pem;
+        assert_refused(with_nodes(Shape::Raft, |nodes| nodes[3].server_tls_cert = certificate.into()), "not a TLS CA");
+    }
+}
