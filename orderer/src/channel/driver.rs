@@ -235,6 +235,10 @@ impl Driver {
         channel.context.tls.set_channel_roots(&channel.name, roots, orderer_roots);
         self.links.reconfigure(&channel.context.dialer, membership.clone());
 
+        if membership.rules.config().in_maintenance() {
+            // The pending requests wait until maintenance ends, and must not keep out the update that ends it.
+            self.window.retire_all();
+        }
         let first = self.rules.replace(membership.rules.clone()).is_none();
         channel.state.send_modify(|state| {
             state.membership = Some(membership);

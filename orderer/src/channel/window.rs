@@ -199,6 +199,12 @@ impl<R: Request> Window<R> {
         Some(place.since)
     }
 
+    pub fn retire_all(&mut self) {
+        for ticket in self.places.keys().copied().collect::<Vec<_>>() {
+            self.retire(ticket);
+        }
+    }
+
     /// Hands every waiting request back to its stream, to be judged again.
     pub fn hand_back(&mut self) {
         self.groups.values_mut().for_each(|group| group.waiting.clear());
@@ -361,6 +367,16 @@ mod tests {
         assert_eq!(take_all(&mut window).1, []);
         window.answer(tickets[0], Ok(()));
         assert_eq!(begun.try_recv().unwrap().accepted, 1);
+    }
+
+    #[test]
+    fn places_can_be_freed_before_the_chain_retires_them() {
+        let mut window = window();
+        let _receipts = [offer(&mut window, &[(1, 1000)]), offer(&mut window, &[(2, 1)])];
+        let (tickets, _) = take_all(&mut window);
+        window.retire_all();
+        assert_eq!(take_all(&mut window).1, [(2, 1)]);
+        assert_eq!((window.retire(tickets[0]), window.load), (None, Load { requests: 1, bytes: 1 }));
     }
 
     #[test]

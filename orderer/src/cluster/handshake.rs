@@ -55,7 +55,8 @@ impl Proven {
 
     /// The key by which the channel knows it as a present or recent consenter, rather than as a mere reader.
     pub fn known_as(&self, membership: &Membership) -> Option<KeyId> {
-        [self.msp_key, self.tls_key].into_iter().find(|&key| membership.knows(key))
+        // Without an identity, only the key can admit it.
+        [self.msp_key, self.tls_key].into_iter().find(|&key| membership.admits(key, key, &[]))
     }
 }
 
