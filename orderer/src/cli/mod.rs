@@ -1,9 +1,152 @@
-//! The command line.
+//! The command line. Each command has a file with its flags, its help and its work.
+//!
+//! - `target`: the flags that say which nodes to ask, and as whom.
+//! - `output`: standard output, colour and progress bars.
+
+mod bench;
+mod blocks;
+mod dev;
+mod health;
+mod init;
+mod join;
+mod ledger;
+mod output;
+mod status;
+mod submit;
+mod target;
 
 use std::process::ExitCode;
 
-/// Runs the command that the process's arguments name.
+use clap::{CommandFactory, Parser, Subcommand};
+
+use self::output::say;
+use crate::node;
+use crate::settings::Settings;
+
+const NAME: &str = "mir-orderer";
+
+const EXAMPLES: &str = "\
+Examples:
+  mir-orderer dev                                   Try a network of four nodes
+  FABRIC_CFG_PATH=/etc/orderer mir-orderer          Run a node
+  mir-orderer blocks --network net --follow         Watch a channel
+
+Exit codes: 0 success, 1 failure, 2 wrong usage.";
+
+/// A Byzantine fault tolerant ordering node for Hyperledger Fabric. Without a command, it starts the node.
+#[derive(Parser)]
+#[command(name = NAME, version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the node, as orderer.yaml and the ORDERER_* variables describe it
+    #[command(
+        after_help = "orderer.yaml is looked for in $FABRIC_CFG_PATH, then here, then in /etc/hyperledger/fabric."
+    )]
+    Start,
+    /// Print the version, in the form of Fabric's orderer
+    Version,
+    Dev(dev::Dev),
+    Init(init::Init),
+    Join(join::Join),
+    Blocks(blocks::Blocks),
+    Submit(submit::Submit),
+    Status(status::Status),
+    Health(health::Health),
+    /// Work on a stopped node's ledger
+    #[command(subcommand)]
+    Ledger(ledger::Command),
+    Bench(bench::Bench),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(mir-orderer completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+/// Runs the command that the process's arguments name. The name of the binary plays no part.
 pub fn main() -> ExitCode {
-    eprintln!("error: this build has no commands");
-    ExitCode::FAILURE
+    match Cli::parse().command.unwrap_or(Command::Start).run() {
+        Err(error) if !error.is::<output::Closed>() => {
+            output::complain(&error);
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Start => start(),
+            Self::Version => version(),
+            Self::Dev(dev) => dev.run(),
+            Self::Init(init) => init.run(),
+            Self::Join(join) => block_on(join.run()),
+            Self::Blocks(blocks) => block_on(blocks.run()),
+            Self::Submit(submit) => block_on(submit.run()),
+            Self::Status(status) => block_on(status.run()),
+            Self::Health(health) => block_on(health.run()),
+            Self::Ledger(ledger) => ledger.run(),
+            Self::Bench(bench) => block_on(bench.run()),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), NAME, &mut script);
+                say!("{}", String::from_utf8_lossy(&script).trim_end())
+            }
+        }
+    }
+}
+
+fn start() -> anyhow::Result<()> {
+    node::run(Settings::load()?)
+}
+
+/// Scripts cut these lines out of the stock orderer's output, so each is here under Fabric's name for it.
+fn version() -> anyhow::Result<()> {
+    let system = std::env::consts::OS.replace("macos", "darwin");
+    let processor = std::env::consts::ARCH.replace("x86_64", "amd64").replace("aarch64", "arm64");
+    say!("orderer:\n Version: {}\n Commit SHA: {}", crate::VERSION, crate::COMMIT)?;
+    say!(" Go version: none ({NAME} is written in Rust)\n OS/Arch: {system}/{processor}")
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(command);
+    // A name lookup that was given up on may still be running.
+    runtime.shutdown_background();
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_example_in_the_help_parses() {
+        fn check(command: &clap::Command) -> usize {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default().replace("\\\n", "");
+            let examples: Vec<_> = help.lines().filter_map(|line| line.strip_prefix("  mir-orderer ")).collect();
+            for example in &examples {
+                let words = example.split("        ").next().unwrap().split_whitespace();
+                if let Err(error) = Cli::try_parse_from([NAME].into_iter().chain(words)) {
+                    panic!("{example}: {error}");
+                }
+            }
+            examples.len() + command.get_subcommands().map(check).sum::<usize>()
+        }
+        Cli::command().debug_assert();
+        assert!(check(&Cli::command()) > 10);
+    }
+
+    #[test]
+    fn a_client_never_falls_back_to_plain_text() {
+        let blocks = ["orderer", "blocks", "-o", "localhost:7050", "-c", "demo", "--msp-dir", "msp", "--msp-id", "A"];
+        assert!(Cli::try_parse_from(blocks).is_err());
+        assert!(Cli::try_parse_from(blocks.into_iter().chain(["--no-tls"])).is_ok());
+    }
 }
