@@ -1,0 +1,62 @@
+# `make help` lists the targets.
+
+CARGO ?= cargo
+TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
+RELEASE := $(TARGET_DIR)/release/mir-orderer
+COMPOSE := docker-compose/compose
+
+# The binary that goes into the image. Only on Linux can it be one of this host's; elsewhere Docker compiles it.
+BINARY ?= $(if $(filter Linux,$(shell uname -s)),$(RELEASE))
+IMAGE ?= mir-orderer
+
+.PHONY: build run test lint sim sim-scale interop bench image up down compose-test dist help
+
+build: ## Build target/release/mir-orderer
+	MIR_COMMIT=$$(git rev-parse --short HEAD 2>/dev/null || echo unknown) $(CARGO) build --locked --release -p mir-orderer
+
+run: build ## Run four nodes on this machine until Ctrl-C
+	$(RELEASE) dev
+
+test: ## Run the tests, those with real processes included
+	$(CARGO) build --locked --workspace --all-targets
+	$(CARGO) test --locked --workspace
+
+lint: ## Check formatting and lints
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+
+sim: ## Run 10,000 seeds of the fault simulator
+	$(CARGO) run --release -p simulator -- run --seeds 10000
+
+sim-scale: ## Simulate wide-area networks of up to 100 nodes
+	$(CARGO) run --release -p simulator -- scale
+
+interop: ## Test with Fabric's own binaries, from the folder FABRIC_BIN
+	@test -x "$(FABRIC_BIN)/peer" || { \
+	  echo "make interop: set FABRIC_BIN to the folder of Fabric's binaries (peer, orderer, osnadmin, ...)" >&2; exit 1; }
+	$(CARGO) build --locked -p mir-orderer
+	$(CARGO) test -p network-tests --test interop --features interop
+
+bench: build ## Measure four nodes, and the stock orderer too if FABRIC_BIN is set; ARGS go to `mir-orderer bench`
+	scripts/bench $(RELEASE) $(ARGS)
+
+image: $(if $(filter $(RELEASE),$(BINARY)),build) ## Build the Docker image
+	docker-compose/build-image $(IMAGE) $(BINARY)
+
+up: image ## Start four nodes in Docker
+	IMAGE=$(IMAGE) $(COMPOSE) up --detach orderer1 orderer2 orderer3 orderer4
+	IMAGE=$(IMAGE) $(COMPOSE) run --rm --no-deps -T join
+	@echo "The network is up. Try: $(COMPOSE) run --rm cli submit hello --wait"
+
+down: ## Stop them, and keep their ledgers and keys
+	$(COMPOSE) --profile peer --profile prometheus down
+
+compose-test: IMAGE = mir-orderer:test
+compose-test: image ## Put the Docker network through a crash, a partition and a restart
+	IMAGE=$(IMAGE) docker-compose/test
+
+dist: build ## Pack the binary and the manual into dist/
+	scripts/dist $(RELEASE)
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-14s%s\n", $$1, $$2 }' Makefile
