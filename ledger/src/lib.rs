@@ -22,6 +22,8 @@ mod reader;
 mod record;
 mod scan;
 pub mod stock;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 pub use catalog::CatalogKind;

@@ -21,15 +21,12 @@ pub struct Reader(Arc<Shared>);
 struct Shared {
     catalog: Catalog,
     height: AtomicU64,
-    /// A copy of the catalog's count that can be read while the catalog is busy.
-    missing: AtomicU64,
     segments: OpenSegments,
 }
 
 impl Reader {
     pub(crate) fn new(files: Files, catalog: Catalog, height: u64) -> Reader {
-        let missing = catalog.missing_count().into();
-        Reader(Arc::new(Shared { catalog, height: height.into(), missing, segments: OpenSegments::new(files) }))
+        Reader(Arc::new(Shared { catalog, height: height.into(), segments: OpenSegments::new(files) }))
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {
@@ -38,7 +35,6 @@ impl Reader {
 
     /// Shows readers the blocks below `height`, which the catalog must have.
     pub(crate) fn publish(&self, height: u64) {
-        self.0.missing.store(self.catalog().missing_count(), Ordering::Release);
         self.0.height.store(height, Ordering::Release);
     }
 
@@ -71,7 +67,6 @@ impl Reader {
         if body.is_none() {
             tracing::error!("{}", self.0.segments.damage(place));
             self.catalog().forget(data_hash, place);
-            self.0.missing.store(self.catalog().missing_count(), Ordering::Release);
         }
         Ok(body)
     }
@@ -88,7 +83,7 @@ impl Reader {
 
     /// How many blocks lack their body, those that wait above a lost block included.
     pub fn missing_count(&self) -> u64 {
-        self.0.missing.load(Ordering::Acquire)
+        self.catalog().missing_count()
     }
 
     fn block(

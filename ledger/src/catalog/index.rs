@@ -51,6 +51,9 @@ impl Index {
     }
 
     pub fn missing(&self, from: u64, below: u64, limit: usize) -> Result<Vec<(u64, Digest)>, Error> {
+        if self.missing == 0 {
+            return Ok(Vec::new());
+        }
         let entries = self.table.range(&key(MISSING, from), &key(MISSING, below), limit)?;
         entries.iter().map(|(key, hash)| Ok((number_in(key)?, *hash.first_chunk().ok_or_else(malformed)?))).collect()
     }

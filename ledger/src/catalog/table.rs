@@ -5,7 +5,8 @@ use std::ops::Bound::{Excluded, Included};
 
 use bytes::Bytes;
 
-use super::store::{Changes, Store};
+use super::database::Changes;
+use super::store::Store;
 use crate::Error;
 
 /// About what an entry costs in memory besides its key and value.

@@ -1,0 +1,222 @@
+//! Loading, saving and rebuilding the catalog.
+
+use std::path::PathBuf;
+use std::{fs, io};
+
+use bytes::{Buf, BufMut, Bytes};
+
+use super::CatalogKind;
+use super::database::Changes;
+use super::index::{self, Index};
+use super::store::Store;
+use super::table::Table;
+use crate::Error;
+use crate::log::{self, Files, Item, Place, Position};
+use crate::record::Content;
+
+/// The catalog is saved when its changes take this much memory…
+const SAVE_AT_CHANGES: usize = 512 << 10;
+/// … or when a restart would have this much of the segments to replay.
+const SAVE_AT_SEGMENT_BYTES: u64 = 64 << 20;
+/// The key of the [`Checkpoint`]; the index has none that starts so.
+const CHECKPOINT: &[u8] = b"x";
+
+pub struct State {
+    files: Files,
+    /// Of the store. A release with another format uses another directory.
+    path: Option<PathBuf>,
+    pub index: Index,
+    /// How far into the segments the index reaches.
+    pub end: Position,
+    /// The greatest height that a saved catalog of these segments showed.
+    pub proven: u64,
+    unsaved_segment_bytes: u64,
+    /// After a failed save, the size of the changes at which to try again.
+    pub retry_at: Option<usize>,
+    /// Cleared while a rebuild is unfinished.
+    pub whole: bool,
+    /// Counts rebuilds, so that readers who meet the same damage cause only one.
+    pub generation: u64,
+}
+
+/// What a saved index is an index of.
+struct Checkpoint {
+    end: Position,
+    /// The salt of the oldest segment, which tells this ledger from any other.
+    origin: u64,
+    /// Of the names and lengths of the segments up to `end`.
+    fingerprint: u64,
+    height: u64,
+    missing: u64,
+}
+
+impl State {
+    pub fn open(files: Files, kind: CatalogKind, end: Position) -> Result<State, Error> {
+        let path = match kind {
+            CatalogKind::Sled(path) => {
+                // A failure shows again, and is reported, at the first save.
+                let _ = fs::create_dir_all(&path);
+                Some(path.join("v1"))
+            }
+            CatalogKind::Memory => None,
+        };
+        let index = Index::default();
+        let mut state = State {
+            files,
+            path,
+            index,
+            end,
+            proven: 0,
+            unsaved_segment_bytes: 0,
+            retry_at: None,
+            whole: false,
+            generation: 0,
+        };
+        state.load()?;
+        Ok(state)
+    }
+
+    pub fn check_whole(&self) -> Result<(), Error> {
+        if self.whole { Ok(()) } else { Err(Error::Catalog("its last rebuild did not finish".into())) }
+    }
+
+    /// A rebuild that fails too is tried again by the next query, which reports it.
+    pub fn change(&mut self, change: impl FnOnce(&mut State) -> Result<(), Error>) {
+        if let Err(cause) = self.check_whole().and_then(|()| change(self)) {
+            self.rebuild(&cause).unwrap_or_else(|error| tracing::error!("{error}"));
+        }
+    }
+
+    pub fn add(&mut self, content: &Content, place: Place) -> Result<(), Error> {
+        self.unsaved_segment_bytes += u64::from(place.length);
+        self.index.add(content, place)
+    }
+
+    /// Starts from what is saved if that fits the segments, and else from nothing.
+    pub fn load(&mut self) -> Result<(), Error> {
+        self.reset();
+        match self.open_store().and_then(|from| self.replay(from)) {
+            Err(cause @ Error::Catalog(_)) => self.rebuild(&cause),
+            result => result,
+        }
+    }
+
+    pub fn rebuild(&mut self, cause: &Error) -> Result<(), Error> {
+        tracing::warn!("rebuilding the catalog of {:?} from its segments: {cause}", self.files.disk.path());
+        self.reset();
+        if let Some(path) = &self.path
+            && let Err(error) = fs::remove_dir_all(path).or_else(ignore_absence)
+        {
+            tracing::error!("cannot remove {path:?}, so the catalog stays in memory: {error}");
+            self.path = None;
+        }
+        self.replay(Position::default())
+    }
+
+    fn reset(&mut self) {
+        (self.index, self.unsaved_segment_bytes, self.retry_at, self.whole) = Default::default();
+        self.generation += 1;
+    }
+
+    /// Takes up the saved index, if there is one, and tells how far it reaches.
+    fn open_store(&mut self) -> Result<Position, Error> {
+        let Some(path) = self.path.as_ref().filter(|path| path.exists()) else { return Ok(Position::default()) };
+        let store = Store::open(path)?;
+        let saved = store.get(CHECKPOINT)?.and_then(Checkpoint::decode).ok_or_else(index::malformed)?;
+        let actual = self.checkpoint(saved.end)?;
+        if saved.origin == actual.origin {
+            self.proven = self.proven.max(saved.height);
+        }
+        if saved.fingerprint != actual.fingerprint || saved.end > self.end {
+            return Err(Error::Catalog("it lists records that the segments do not hold".into()));
+        }
+        self.index = Index { table: Table::over(store), height: saved.height, missing: saved.missing };
+        Ok(saved.end)
+    }
+
+    fn replay(&mut self, from: Position) -> Result<(), Error> {
+        log::scan(&self.files.clone(), from, self.end, |item| match item {
+            Item::Damage(damage) => {
+                tracing::error!("{damage}");
+                Ok(())
+            }
+            Item::Record(entry) => {
+                let place = entry.place;
+                if self.retry_at.is_none() && self.is_due() {
+                    self.save(place.at);
+                }
+                Content::of(entry).map_or(Ok(()), |content| self.add(&content, place))
+            }
+        })?;
+        self.whole = true;
+        Ok(())
+    }
+
+    pub fn is_due(&self) -> bool {
+        let changes = self.index.table.unsaved_bytes();
+        let usual = changes >= SAVE_AT_CHANGES || self.unsaved_segment_bytes >= SAVE_AT_SEGMENT_BYTES;
+        self.path.is_some() && self.retry_at.map_or(usual, |retry_at| changes >= retry_at)
+    }
+
+    /// The first save creates the store, so that a channel that has seen little use does not pay for one.
+    pub fn save(&mut self, end: Position) {
+        let created = match (&self.index.table.store, &self.path) {
+            (None, Some(path)) => Store::open(path).map(|store| self.index.table.store = Some(store)),
+            _ => Ok(()),
+        };
+        let result = created.and_then(|()| self.write_store(end));
+        self.note_save(result);
+    }
+
+    pub fn write_store(&self, end: Position) -> Result<(), Error> {
+        let mut changes: Changes = self.index.table.changes().clone();
+        changes.insert(CHECKPOINT.to_vec(), Some(self.checkpoint(end)?.encode()));
+        self.index.table.store.as_ref().map_or(Ok(()), |store| store.save(changes))
+    }
+
+    pub fn note_save(&mut self, result: Result<(), Error>) {
+        match result {
+            Ok(()) => {
+                self.index.table.saved();
+                self.unsaved_segment_bytes = 0;
+            }
+            Err(error) => {
+                tracing::warn!("the catalog of {:?} stays in memory for now: {error}", self.files.disk.path());
+                self.retry_at = Some(2 * self.index.table.unsaved_bytes());
+            }
+        }
+    }
+
+    fn checkpoint(&self, end: Position) -> Result<Checkpoint, Error> {
+        let list = self.files.list()?;
+        let mut hasher = crc32fast::Hasher::new();
+        for &(file, length) in list.iter().filter(|(file, _)| *file <= end.file) {
+            let mut bytes = Vec::new();
+            let offset = if file == end.file { length.min(end.offset) } else { length };
+            index::put_position(&mut bytes, Position { file, offset });
+            hasher.update(&bytes);
+        }
+        let Index { height, missing, .. } = self.index;
+        let origin = list.first().map_or(0, |(file, _)| file.salt);
+        Ok(Checkpoint { end, origin, fingerprint: hasher.finalize().into(), height, missing })
+    }
+}
+
+impl Checkpoint {
+    fn encode(&self) -> Bytes {
+        let mut bytes = Vec::new();
+        index::put_position(&mut bytes, self.end);
+        [self.origin, self.fingerprint, self.height, self.missing].into_iter().for_each(|field| bytes.put_u64(field));
+        bytes.into()
+    }
+
+    fn decode(mut bytes: Bytes) -> Option<Checkpoint> {
+        let end = index::get_position(&mut bytes)?;
+        let mut next = || bytes.try_get_u64().ok();
+        Some(Checkpoint { end, origin: next()?, fingerprint: next()?, height: next()?, missing: next()? })
+    }
+}
+
+fn ignore_absence(error: io::Error) -> io::Result<()> {
+    if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) { Ok(()) } else { Err(error) }
+}
