@@ -78,10 +78,9 @@ fn check_signature_count(config: &ChannelConfig, policy: &Policy) -> Result<(), 
     let n = config.consenters().len();
     match demand::fewest_signers(policy, config.msps()) {
         None => Err("no set of the channel's identities can satisfy its BlockValidation policy".to_owned()),
-        Some(fewest) if fewest > quorum(n) => Err(format!(
-            "its BlockValidation policy needs at least {fewest} signatures, but with {n} consenters a block carries {}",
-            quorum(n)
-        )),
+        Some(fewest) if fewest > n => {
+            Err(format!("its BlockValidation policy needs at least {fewest} signatures, but it has {n} consenters"))
+        }
         Some(_) => Ok(()),
     }
 }

@@ -58,6 +58,11 @@ impl<'a> Scene<'a> {
         self.set(group, ANCHOR_PEERS, AnchorPeers { anchor_peers: vec![peer] })
     }
 
+    fn unknown_consensus_type(&mut self) -> Option<()> {
+        let name = self.pick(&["solo", "kafka", "mir"]).to_owned();
+        done(self.draft.edit_value(&[ORDERER], CONSENSUS_TYPE, |consensus: &mut ConsensusType| consensus.r#type = name))
+    }
+
     fn with_last_node(&mut self, change: impl FnOnce(&mut Node)) -> Option<()> {
         let mut nodes = self.cast.nodes.clone();
         change(nodes.last_mut()?);
@@ -182,12 +187,7 @@ pub const REFUSED: Edits = (
             let group = s.resident();
             s.anchor_peers(&group)
         }),
-        ("an unknown consensus type", |s| {
-            let name = s.pick(&["solo", "kafka", "mir"]).to_owned();
-            done(
-                s.draft.edit_value(&[ORDERER], CONSENSUS_TYPE, |consensus: &mut ConsensusType| consensus.r#type = name),
-            )
-        }),
+        ("an unknown consensus type", |s| s.on(Shape::Bft)?.unknown_consensus_type()),
         ("global addresses with V3_0", |s| {
             s.on(Shape::Bft)?.set(
                 &[],
@@ -230,6 +230,8 @@ pub const REFUSED_ONLY_HERE: Edits = (
             let group = if s.config.in_maintenance() { &[ORDERER][..] } else { &[] };
             done(s.draft.group(group).policies.remove(WRITERS))
         }),
+        // The stock orderer's handler panics, and the stream ends without an answer.
+        ("an unknown consensus type after Raft", |s| s.on(Shape::Raft)?.unknown_consensus_type()),
         ("no consenters", |s| done(s.draft.set_consenters(&[]))),
         ("bad SmartBFT options", |s| {
             done(
@@ -249,7 +251,7 @@ pub const REFUSED_ONLY_HERE: Edits = (
             let twin = Node { id: 99, ..s.cast.nodes.first()?.clone() };
             done(s.draft.set_consenters(&[&s.cast.nodes[..], &[twin]].concat()))
         }),
-        ("more signatures than a block carries", |s| {
+        ("more signatures than consenters", |s| {
             let signers = vec![policies::role(&s.cast.nodes.first()?.msp_id, MspRoleType::Member); 50];
             done(s.on(Shape::Raft)?.draft.set_policy(&[ORDERER], BLOCK_VALIDATION, policies::out_of(50, signers)))
         }),

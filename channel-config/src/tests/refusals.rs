@@ -59,12 +59,15 @@ fn a_quorum_of_consenters_must_stay_valid_and_reachable() {
 }
 
 #[test]
-fn an_etcdraft_policy_must_be_one_that_a_quorum_can_satisfy() {
+fn an_etcdraft_policy_must_be_one_that_the_consenters_can_satisfy() {
     let config = channel(Shape::Raft);
-    let shrunk = apply(&config, |draft| {
-        draft.edit_metadata(|metadata: &mut etcdraft::ConfigMetadata| metadata.consenters.truncate(2))
-    });
-    assert_refused(shrunk, "at least 3 signatures");
+    let shrink = |count| {
+        apply(&config, |draft| {
+            draft.edit_metadata(|metadata: &mut etcdraft::ConfigMetadata| metadata.consenters.truncate(count))
+        })
+    };
+    shrink(3).unwrap();
+    assert_refused(shrink(2), "at least 3 signatures");
     let with_policy = |policy| apply(&config, |draft| draft.set_policy(&["Orderer"], "BlockValidation", policy));
     with_policy(policies::implicit(Rule::Any, "Writers")).unwrap();
     assert_refused(with_policy(policies::implicit(Rule::Any, "Absent")), "no set");
