@@ -7,7 +7,7 @@
 mod authorities;
 mod credentials;
 #[cfg(test)]
-pub(crate) mod tests;
+mod tests;
 mod verifiers;
 
 use std::io;

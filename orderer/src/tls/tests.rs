@@ -9,15 +9,15 @@ use tokio::net::TcpListener;
 
 use super::*;
 
-pub struct Ca(CertifiedIssuer<'static, KeyPair>);
+struct Ca(CertifiedIssuer<'static, KeyPair>);
 
-pub struct Holder {
+struct Holder {
     certificate: rcgen::Certificate,
     key: KeyPair,
 }
 
 impl Ca {
-    pub fn new(name: &str) -> Self {
+    fn new(name: &str) -> Self {
         Self::with(name, |_| {})
     }
 
@@ -29,7 +29,7 @@ impl Ca {
         Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
     }
 
-    pub fn issue(&self) -> Holder {
+    fn issue(&self) -> Holder {
         self.issue_with(KeyPair::generate().unwrap(), |_| {})
     }
 
@@ -63,7 +63,7 @@ fn settings(folder: &Path, ca: &Ca, holder: &Holder, yaml: &str) -> Settings {
     Settings::parse(&folder.join("orderer.yaml"), &yaml, Default::default()).unwrap()
 }
 
-pub fn node(ca: &Ca, holder: &Holder, yaml: &str) -> Arc<Tls> {
+fn node(ca: &Ca, holder: &Holder, yaml: &str) -> Arc<Tls> {
     let folder = tempfile::tempdir().unwrap();
     Tls::load(&settings(folder.path(), ca, holder, yaml)).unwrap()
 }
