@@ -31,7 +31,7 @@ impl Credentials {
         let key = PrivateKey::from_pem(read(private_key)?.as_bytes()).with_context(unusable)?;
         ensure!(
             *key.public_key() == public_key,
-            "{private_key} is not the key of {certificate}; name the key that the file's first certificate was issued for"
+            "{private_key} is not the key of {certificate}; name the key of that file's first certificate"
         );
         let signer = any_supported_type(&PrivatePkcs8KeyDer::from(key.pkcs8_der().to_vec()).into());
         let chain = chain.into_iter().map(CertificateDer::from).collect();
