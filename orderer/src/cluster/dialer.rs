@@ -79,8 +79,7 @@ impl Dialer {
         if let Some(node) = nodes.get(&address).and_then(Weak::upgrade) {
             return node;
         }
-        // The host comes from a config, so it is escaped for the log.
-        let name = format!("{}:{}", contact.host.escape_debug(), contact.port);
+        let name = format!("{}:{}", contact.host, contact.port);
         let connections: Vec<Arc<Connection>> = (0..=self.body_connections).map(|_| Arc::default()).collect();
         let mut tasks = JoinSet::new();
         for (number, connection) in connections.iter().enumerate() {
@@ -127,7 +126,7 @@ impl Node {
             timeout(PATIENCE, sender.send_request(request.body(body)?)).await.context("no answer came")??;
         match Status::from_header_map(response.headers()) {
             Some(status) if status.code() == tonic::Code::Unimplemented => Err(anyhow!("it does not run Mir")),
-            Some(status) => Err(anyhow!("{}", status.message().escape_debug())),
+            Some(status) => Err(anyhow!("{}", status.message())),
             None if response.status() != StatusCode::OK => Err(anyhow!("HTTP status {}", response.status())),
             None => Ok(Body::new(response.into_body())),
         }

@@ -29,8 +29,8 @@ const READER_OUTBOX_BYTES: usize = 8 << 20;
 /// A consenter's packet may hold a block, even an old one from a more generous config. The limit is raised for a
 /// config whose blocks are larger still.
 const PACKET_BYTES: usize = 128 << 20;
-/// A reader only asks for blocks.
-const READER_PACKET_BYTES: usize = 1 << 20;
+/// A reader asks for blocks, and a former consenter may still be handing over its requests.
+const READER_PACKET_BYTES: usize = 4 << 20;
 
 pub enum LinkEvent {
     /// `place` is the message's share of what its link may have waiting.

@@ -43,7 +43,7 @@ impl Receiver {
     pub async fn run(&self, inbound: &mut Inbound) {
         match self.forward(inbound).await {
             Err(status) if matches!(status.code(), Code::InvalidArgument | Code::ResourceExhausted) => {
-                warn!(from = ?self.from, reason = ?status.message(), "Closed a link that broke the protocol");
+                warn!(from = ?self.from, reason = %status.message(), "Closed a link that broke the protocol");
             }
             ended => debug!(from = ?self.from, ?ended, "A link ended"),
         }

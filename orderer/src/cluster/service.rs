@@ -30,7 +30,7 @@ pub fn add_to(routes: Routes, registry: Arc<Registry>) -> Routes {
     grpc::route(routes, PATH, registry, |registry, caller, body| async move {
         let accepted = accept(&registry, &caller, body).await;
         // Nodes join a channel one after another, so this is ordinary. The caller warns if it goes on.
-        accepted.inspect_err(|status| debug!(caller = %caller.address, reason = ?status.message(), "Refused a link"))
+        accepted.inspect_err(|status| debug!(caller = %caller.address, reason = %status.message(), "Refused a link"))
     })
 }
 

@@ -200,7 +200,7 @@ impl Broadcast {
         let front = self.checked.front();
         front.inspect(|front| front.count(&self.services, status, waited));
         let channel = front.and_then(|front| front.channel.as_ref()).map(|channel| channel.name());
-        warn!(client = %self.caller.address, channel, status = status.as_str_name(), reason = ?info, "Refused a broadcast");
+        warn!(client = %self.caller.address, channel, status = status.as_str_name(), reason = %info, "Refused a broadcast");
         out.message(&BroadcastResponse { status: status.into(), info });
         ControlFlow::Break(())
     }

@@ -69,9 +69,9 @@ impl Session for Deliver {
                 let (client, channel) = (self.caller.address, self.counted.as_ref().map(|channel| channel.name()));
                 // Clients poll for channels and blocks that are yet to come.
                 if status == Status::NotFound {
-                    debug!(%client, channel, reason = ?info, "Deliver found nothing");
+                    debug!(%client, channel, reason = %info, "Deliver found nothing");
                 } else {
-                    warn!(%client, channel, status = status.as_str_name(), reason = ?info, "Refused to deliver");
+                    warn!(%client, channel, status = status.as_str_name(), reason = %info, "Refused to deliver");
                 }
                 status
             }
