@@ -3,7 +3,7 @@
 use anyhow::{bail, ensure};
 use clap::value_parser;
 
-use super::output::{printable, progress, say};
+use super::output::{progress, say};
 use super::target::Target;
 use crate::client::load::{self, Pace, Pattern, Workload};
 
@@ -78,7 +78,7 @@ impl Bench {
             say!("blocks        {blocks} in {seconds:.2} s")?;
         }
         if let Some(failure) = figures.failure {
-            bail!("the run was cut short: {}", printable(failure));
+            bail!("the run was cut short: {failure}");
         }
         ensure!(lost + repeated == 0, "{lost} transactions were lost and {repeated} repeated");
         Ok(())

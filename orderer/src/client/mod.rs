@@ -57,7 +57,12 @@ impl Error {
     }
 
     fn broken(address: &Address, error: &(dyn std::error::Error + 'static)) -> Self {
-        Self::Broken { address: address.clone(), cause: root_cause(error).to_string() }
+        let (address, root) = (address.clone(), root_cause(error));
+        // Under TLS 1.3, a server refuses a client's certificate only after the client's handshake has succeeded.
+        match root.downcast_ref::<std::io::Error>().and_then(|io| io.get_ref()?.downcast_ref::<rustls::Error>()) {
+            Some(tls) => Self::Tls { address, cause: tls.to_string() },
+            None => Self::Broken { address, cause: root.to_string() },
+        }
     }
 }
 
