@@ -1,1 +1,36 @@
-//! A seeded simulator for the production state machines.
+//! Runs the production [`chain::Chain`], ledger and journals over a simulated network, clock and disk.
+//!
+//! All that happens follows from a seed. A broken promise is a panic, whose message up to the first colon names it.
+//!
+//! - `cast`: certificates, cheap signatures, transactions and config updates.
+//! - `world`: the nodes, their drivers and the network between them. Scripts and seeds both act on a [`World`].
+//! - `oracle`: sees every message and block, and checks each promise as early as it can be broken.
+//! - `chaos`: what one seed does to a world.
+//! - `campaign`: many seeds on all cores.
+//! - `log`: the nodes' logs in simulated time.
+
+pub mod campaign;
+pub mod cast;
+pub mod chaos;
+pub mod log;
+mod oracle;
+mod reached;
+mod world;
+
+use std::time::Duration;
+
+pub use reached::{Feat, Reached};
+pub use world::{Fate, Setup, Trust, Weather, World};
+
+/// Simulated time since the world began.
+pub type Time = Duration;
+
+type Rng = rand_chacha::ChaCha8Rng;
+
+pub const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub const fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}

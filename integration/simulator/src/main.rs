@@ -1,0 +1,77 @@
+//! The simulator's command line.
+
+use std::io::{IsTerminal, stderr};
+use std::process::ExitCode;
+use std::time::Instant;
+
+use clap::Parser;
+use simulator::chaos::Run;
+use simulator::{campaign, log};
+
+/// A shorter run may miss a rare state by chance.
+const THOROUGH: u64 = 200;
+
+/// Runs the production state machines over a simulated network, clock and disk.
+#[derive(Parser)]
+enum Command {
+    /// Run many seeds on all cores
+    Run {
+        /// How many seeds to run
+        #[arg(long, default_value_t = 10_000)]
+        seeds: u64,
+        /// The first seed
+        #[arg(long, default_value_t = 0)]
+        first: u64,
+        /// Go on after a failure, and list all failing seeds
+        #[arg(long)]
+        keep_going: bool,
+    },
+    /// Run one seed, and print the nodes' logs
+    Replay {
+        seed: u64,
+        /// Also print every message and action
+        #[arg(long)]
+        trace: bool,
+    },
+}
+
+fn main() -> ExitCode {
+    let passed = match Command::parse() {
+        Command::Run { seeds, first, keep_going } => run(first, seeds, keep_going),
+        Command::Replay { seed, trace } => replay(seed, trace),
+    };
+    if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn run(first: u64, seeds: u64, keep_going: bool) -> bool {
+    let (began, is_watched) = (Instant::now(), stderr().is_terminal());
+    let results = campaign::run(first..first.saturating_add(seeds), keep_going, |results| {
+        if is_watched {
+            eprint!("{} of {seeds} passed, {} failed\r", results.passed, results.failures.len());
+        }
+    });
+    if is_watched {
+        eprintln!();
+    }
+    println!("{results}, in {:.1?}", began.elapsed());
+    let missed = results.reached.missed();
+    if results.failures.is_empty() && seeds >= THOROUGH && !missed.is_empty() {
+        println!("But the run never reached: {}", missed.join(", "));
+        return false;
+    }
+    results.failures.is_empty()
+}
+
+fn replay(seed: u64, trace: bool) -> bool {
+    log::print(trace);
+    let mut run = Run::new(seed);
+    let result = campaign::attempt(&mut run);
+    let world = &run.world;
+    print!("\n{}", world.describe());
+    println!("{} blocks after {:?}; fingerprint {:016x}", world.height(), world.now(), world.fingerprint());
+    match &result {
+        Ok(()) => println!("Seed {seed} passes"),
+        Err(message) => println!("Seed {seed} fails: {message}"),
+    }
+    result.is_ok()
+}

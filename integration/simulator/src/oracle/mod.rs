@@ -1,0 +1,105 @@
+//! Sees every message and block, and checks each promise as early as it can be broken. It shares no arithmetic
+//! with the code that it checks.
+//!
+//! - `blocks`: validity, agreement, no duplication, batch limits and seals.
+//! - `votes`: what a correct node may say, given all that has been said.
+//! - `requests`: tickets and acknowledgements.
+
+mod blocks;
+mod requests;
+mod votes;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use chain::Message;
+use channel_config::ChannelConfig;
+use fabric_protos::common::Block;
+use fabric_protos::{Digest, block};
+use mir::Standing;
+
+use crate::world::Node;
+use crate::{Feat, Reached, Time, Trust};
+
+pub(crate) struct Oracle {
+    pub blocks: Vec<blocks::Known>,
+    /// By sequence number.
+    pub configs: Vec<Arc<ChannelConfig>>,
+    pub requests: requests::Requests,
+    /// By the hash of the block that began each.
+    pub eras: BTreeMap<Digest, votes::Era>,
+    /// When a node last sent anything but an idle heartbeat, which node, and what.
+    pub last_noise: (Time, usize, &'static str),
+    pub reached: Reached,
+    shares: votes::Shares,
+    muted: BTreeSet<usize>,
+}
+
+impl Oracle {
+    pub fn new(genesis: &Block) -> Self {
+        let config = ChannelConfig::from_join_block(genesis).expect("the genesis block is fit to join with");
+        let header = genesis.header.as_ref().expect("a genesis block has a header");
+        Self {
+            blocks: vec![blocks::Known::genesis(header)],
+            eras: BTreeMap::from([(block::header_hash(header), votes::Era::new(0))]),
+            configs: vec![Arc::new(config)],
+            requests: Default::default(),
+            last_noise: Default::default(),
+            reached: Reached::default(),
+            shares: Default::default(),
+            muted: BTreeSet::new(),
+        }
+    }
+
+    pub fn see_config(&mut self, config: &Arc<ChannelConfig>) {
+        match self.configs.get(config.sequence() as usize) {
+            Some(known) => assert!(known.tree() == config.tree(), "P2, agreement: nodes differ on {config:?}"),
+            None => self.configs.push(config.clone()),
+        }
+    }
+
+    /// `is_broadcast` tells a message that is cast now from one that is sent again to a single node.
+    pub fn see_message(&mut self, now: Time, from: usize, node: &Node, message: &Message, is_broadcast: bool) {
+        let noise = match message {
+            Message::Heartbeat(heartbeat) => {
+                let is_muted = heartbeat.mir.is_some_and(|(_, status)| matches!(status.standing, Standing::Muted(_)));
+                if is_muted && node.trust != Trust::Byzantine && self.muted.insert(from) {
+                    assert!(node.trust == Trust::Damaged, "a node with a sound disk is muted: n{from}");
+                    self.reached[Feat::Muted] += 1;
+                }
+                heartbeat.busy.then_some("busy heartbeats")
+            }
+            Message::Mir { era, message } => {
+                if let Some(era) = self.eras.get_mut(era) {
+                    let size = self.configs.get(era.sequence).map_or(0, |config| config.consenters().len());
+                    era.see(&votes::Speaker { index: from, node, is_broadcast }, message, size);
+                }
+                Some("consensus messages")
+            }
+            Message::Share { number, share } => {
+                self.shares.see(from, node, *number, share);
+                Some("shares")
+            }
+            Message::Lto(_) => Some("requests or bodies"),
+            _ => Some("catch-up messages"),
+        };
+        if let Some(noise) = noise {
+            self.last_noise = (now, from, noise);
+        }
+    }
+
+    /// A request that a node of this sort acknowledged, that no config has made invalid, and that is in no block.
+    pub fn unkept_promise(&self, is_bound: impl Fn(usize) -> bool) -> Option<Digest> {
+        self.requests.unkept_promise(&self.configs, is_bound)
+    }
+}
+
+/// f, for this many consenters.
+pub(crate) fn tolerated(size: usize) -> usize {
+    size.saturating_sub(1) / 3
+}
+
+/// The fewest nodes of which any two sets share more than f.
+fn quorum(size: usize) -> usize {
+    (size + tolerated(size)) / 2 + 1
+}

@@ -1,0 +1,77 @@
+//! Counts of the rare states that runs have reached. Seeds that never get there prove nothing about them.
+
+use std::ops::{AddAssign, Index, IndexMut};
+
+macro_rules! feats {
+    ($($feat:ident $words:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Feat { $(#[doc = $words] $feat,)* }
+
+        impl Feat {
+            pub const ALL: &[(Feat, &str)] = &[$((Feat::$feat, $words),)*];
+        }
+    };
+}
+
+feats! {
+    Blocks "blocks",
+    Transactions "transactions",
+    Gracious "gracious epoch changes",
+    Ungracious "ungracious epoch changes",
+    Carried "carried certificates",
+    Transfers "blocks transferred",
+    Backfills "bodies fetched after their seal",
+    Repairs "damaged blocks and bodies repaired",
+    StandIns "stand-in checks",
+    Crashes "crashes",
+    TornWrites "crashes in the middle of a write",
+    FailedWrites "failed writes",
+    Wipes "wiped nodes",
+    Muted "muted nodes",
+}
+
+/// What nodes count is summed over the nodes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reached([u64; Feat::ALL.len()]);
+
+impl Reached {
+    pub(crate) fn add_counters(&mut self, counters: &chain::Counters) {
+        self[Feat::Gracious] += counters.gracious_epoch_changes;
+        self[Feat::Ungracious] += counters.ungracious_epoch_changes;
+        self[Feat::Carried] += counters.carried_batches;
+        self[Feat::Transfers] += counters.transferred_blocks;
+        self[Feat::Backfills] += counters.backfilled_bodies;
+        self[Feat::StandIns] += counters.stand_in_checks;
+    }
+
+    /// What was never reached.
+    pub fn missed(&self) -> Vec<&'static str> {
+        Feat::ALL.iter().filter(|(feat, _)| self[*feat] == 0).map(|(_, words)| *words).collect()
+    }
+}
+
+impl Default for Reached {
+    fn default() -> Self {
+        Self([0; Feat::ALL.len()])
+    }
+}
+
+impl Index<Feat> for Reached {
+    type Output = u64;
+
+    fn index(&self, feat: Feat) -> &u64 {
+        &self.0[feat as usize]
+    }
+}
+
+impl IndexMut<Feat> for Reached {
+    fn index_mut(&mut self, feat: Feat) -> &mut u64 {
+        &mut self.0[feat as usize]
+    }
+}
+
+impl AddAssign<&Reached> for Reached {
+    fn add_assign(&mut self, other: &Reached) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+    }
+}

@@ -1,0 +1,124 @@
+//! Feeds a chain its events and performs its actions, as the node's own driver does.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chain::{Action, Event, KeyId, Membership};
+
+use super::{Step, Trust, World};
+use crate::cast::seat_of;
+use crate::{Feat, Time};
+
+/// Events that come this close together share a poll. The node's driver sleeps no less either.
+const TURN: Duration = Duration::from_micros(100);
+const MAX_SPINS: u32 = 200;
+
+impl World {
+    pub(super) fn hear(&mut self, node: usize, event: Event) {
+        let Some(running) = &mut self.nodes[node].running else { return };
+        if let Some(backlog) = &mut running.backlog {
+            return backlog.push(event);
+        }
+        running.chain.handle(self.now, event);
+        running.spins = 0;
+        self.turns[node] = self.turns[node].min(self.now + TURN);
+    }
+
+    pub(super) fn turn(&mut self, node: usize) {
+        self.turns[node] = Time::MAX;
+        let Some(running) = self.nodes[node].running.as_mut().filter(|it| it.backlog.is_none()) else { return };
+        let actions = running.chain.poll(self.now);
+        let deadline = running.chain.deadline();
+        running.spins = if deadline <= self.now { running.spins + 1 } else { 0 };
+        assert!(running.spins < MAX_SPINS, "a chain spins: n{node} keeps asking for a poll at {deadline:?}");
+        self.turns[node] = deadline.max(self.now + TURN);
+        actions.into_iter().for_each(|action| self.perform(node, action));
+    }
+
+    fn perform(&mut self, index: usize, action: Action) {
+        let node = &mut self.nodes[index];
+        let (sync_time, job_time) = (node.sync_time, node.job_time);
+        let running = node.running.as_mut().expect("only a running chain acts");
+        let (time, step) = match action {
+            Action::Run(job) => (job_time, Step::Finish(job)),
+            Action::WriteLedger(write) => {
+                tracing::trace!(body_bytes = write.bytes(), "writes the ledger");
+                assert!(running.ledger_write.replace(write).is_none(), "two ledger writes are outstanding: n{index}");
+                (sync_time, Step::SyncLedger)
+            }
+            Action::WriteIntake(write) => {
+                tracing::trace!(bytes = write.bytes(), "writes the intake log");
+                assert!(running.intake_write.replace(write).is_none(), "two intake writes are outstanding: n{index}");
+                (sync_time, Step::SyncIntake)
+            }
+            Action::Send { to, message } => return self.send(index, &to, message),
+            Action::Answer { ticket, verdict } => {
+                tracing::trace!(ticket = ticket.0, ?verdict, "answers");
+                return self.oracle.requests.answer(ticket, verdict.is_ok());
+            }
+            Action::Retire(ticket) => {
+                tracing::trace!(ticket = ticket.0, "retires");
+                return self.oracle.requests.retire(ticket);
+            }
+            Action::Grew { height } => return tracing::trace!(height, "has more to read"),
+            Action::Reconfigured(membership) => return self.reconfigure(index, membership),
+            Action::Halt(reason) => {
+                return assert!(node.trust == Trust::Byzantine, "a node halts: n{index} says that {reason}");
+            }
+        };
+        let delay = self.about(time);
+        self.schedule_step(delay, index, step);
+    }
+
+    pub(super) fn take_step(&mut self, index: usize, step: Step) {
+        let node = &mut self.nodes[index];
+        let (Some(running), Some(ledger)) = (&mut node.running, &mut node.ledger) else {
+            return if let Step::Open = step {
+                self.open(index)
+            };
+        };
+        let outstanding = "a sync follows its write";
+        let result = match step {
+            Step::Open => return,
+            Step::Hear(event) => Ok(event),
+            Step::Finish(job) => {
+                tracing::trace!(cost = ?job.cost(), reads_disk = job.reads_disk(), "finishes a job");
+                Ok(Event::Done(job.run(&ledger.reader())))
+            }
+            Step::SyncLedger => {
+                tracing::trace!("syncs the ledger");
+                let result = running.ledger_write.take().expect(outstanding).run(ledger, &mut running.votes);
+                self.inspect_ledger(index);
+                result.map(|()| Event::LedgerSynced)
+            }
+            Step::SyncIntake => {
+                running.intake_write.take().expect(outstanding).run(&mut running.intake).map(|()| Event::IntakeSynced)
+            }
+        };
+        match result {
+            Ok(event) => self.hear(index, event),
+            Err(cause @ ledger::Error::Io { .. }) => {
+                self.oracle.reached[Feat::FailedWrites] += 1;
+                self.fail(index, cause.to_string());
+            }
+            Err(cause) => panic!("the ledger refuses a write: n{index}, {cause}"),
+        }
+    }
+
+    fn reconfigure(&mut self, node: usize, membership: Arc<Membership>) {
+        self.oracle.see_config(membership.rules.config());
+        let Some(running) = &mut self.nodes[node].running else { return };
+        let contacts = membership.contacts.iter().map(|it| (KeyId(it.vote_key.id()), seat_of(it))).collect();
+        let former = std::mem::replace(&mut running.contacts, contacts);
+        let is_first = running.membership.replace(membership).is_none();
+        running.admitted.clear();
+        for other in 0..self.nodes.len() {
+            if self.contact(node, other).is_some_and(|key| !former.contains_key(&key)) {
+                self.connect(node, other);
+            }
+            if is_first {
+                self.connect(other, node);
+            }
+        }
+    }
+}

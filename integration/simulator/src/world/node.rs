@@ -1,0 +1,195 @@
+//! One process and its disk.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use chain::{Chain, Event, IntakeWrite, KeyId, LedgerWrite, Membership, Options, Origin};
+use fabric_protos::common::Block;
+use ledger::{CatalogKind, Disk, Journal, Ledger, MemoryDisk, Reader};
+use rand::Rng as _;
+
+use super::{Step, World};
+use crate::cast::Member;
+use crate::{Feat, Time, secs};
+
+/// How long the supervisor waits before it opens a failed chain again.
+const RETRY: Duration = secs(1);
+pub(super) const JOB_TIME: Duration = Duration::from_micros(200);
+
+/// Which promises a node is held to. All but correct nodes count among the f.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trust {
+    Correct,
+    /// Its disk was wiped or has rotted. It must recover, but may have forgotten its votes and acknowledgements.
+    Damaged,
+    Byzantine,
+}
+
+pub(crate) struct Node {
+    pub member: Arc<Member>,
+    pub trust: Trust,
+    pub options: Options,
+    pub origin: Origin,
+    pub disk: MemoryDisk,
+    pub sync_time: Duration,
+    pub job_time: Duration,
+    /// Whether the process runs, or is about to.
+    pub is_on: bool,
+    /// Outlives a chain whose write failed, but not the process.
+    pub ledger: Option<Ledger>,
+    pub running: Option<Running>,
+    /// Counts the chains that have ended.
+    pub life: u32,
+    /// The oracle has seen its blocks below this height.
+    pub inspected: u64,
+    /// Why the chain last stopped or would not open.
+    pub trouble: Option<String>,
+}
+
+pub(crate) struct Running {
+    pub chain: Chain,
+    pub votes: Journal,
+    pub intake: Journal,
+    pub membership: Option<Arc<Membership>>,
+    /// Each contact's seat.
+    pub contacts: BTreeMap<KeyId, usize>,
+    /// The membership's verdict on each node that has called, by its seat and generation.
+    pub admitted: BTreeMap<(usize, u32), bool>,
+    pub ledger_write: Option<LedgerWrite>,
+    pub intake_write: Option<IntakeWrite>,
+    /// While the process is frozen: what it will find when it thaws.
+    pub backlog: Option<Vec<Event>>,
+    /// How many polls in a row have left a deadline that is not in the future.
+    pub spins: u32,
+}
+
+impl Node {
+    pub fn reader(&self) -> Option<Reader> {
+        self.ledger.as_ref().map(Ledger::reader)
+    }
+
+    pub fn membership(&self) -> Option<&Arc<Membership>> {
+        self.running.as_ref()?.membership.as_ref()
+    }
+
+    /// As the node's own driver does it: with the files at first, and after a failure by recovering them.
+    fn open(&mut self, now: Time) -> Result<Running, chain::OpenError> {
+        let disk: Arc<dyn Disk> = Arc::new(self.disk.clone());
+        let ledger = match &mut self.ledger {
+            Some(ledger) => ledger.recover().map(|()| ledger)?,
+            closed => closed.insert(Ledger::open(disk.clone(), CatalogKind::Memory)?),
+        };
+        let opened = Chain::open(ledger, &disk, &self.origin, self.member.clone(), self.options.clone(), now)?;
+        Ok(Running {
+            chain: opened.chain,
+            votes: opened.votes,
+            intake: opened.intake,
+            membership: None,
+            contacts: BTreeMap::new(),
+            admitted: BTreeMap::new(),
+            ledger_write: None,
+            intake_write: None,
+            backlog: None,
+            spins: 0,
+        })
+    }
+
+    /// Runs the writes under way, and says whether one failed.
+    pub fn finish_writes(&mut self) -> bool {
+        let (Some(running), Some(ledger)) = (&mut self.running, &mut self.ledger) else { return false };
+        let ledger = running.ledger_write.take().map(|write| write.run(ledger, &mut running.votes));
+        let intake = running.intake_write.take().map(|write| write.run(&mut running.intake));
+        [ledger, intake].into_iter().flatten().any(|result| result.is_err())
+    }
+}
+
+impl World {
+    /// A node's settings, which take effect when it next starts.
+    pub fn options(&mut self, node: usize) -> &mut Options {
+        &mut self.nodes[node].options
+    }
+
+    pub(crate) fn add_node(&mut self, member: Arc<Member>, join_block: Block) -> usize {
+        let (node, disk) = (self.nodes.len(), self.new_disk());
+        self.nodes.push(Node {
+            member,
+            trust: Trust::Correct,
+            options: self.setup.options.clone(),
+            origin: Origin::Joined(join_block),
+            disk,
+            sync_time: self.setup.sync_time,
+            job_time: JOB_TIME,
+            is_on: false,
+            ledger: None,
+            running: None,
+            life: 0,
+            inspected: 0,
+            trouble: None,
+        });
+        self.turns.push(Time::MAX);
+        self.wire_up();
+        self.start(node);
+        node
+    }
+
+    pub(super) fn new_disk(&mut self) -> MemoryDisk {
+        let disk = MemoryDisk::new(self.rng.random());
+        self.setup.file_limit.inspect(|&limit| disk.set_file_limit(limit));
+        disk
+    }
+
+    /// Starts the process, unless it runs.
+    pub fn start(&mut self, node: usize) {
+        if !std::mem::replace(&mut self.nodes[node].is_on, true) {
+            self.schedule_step(Duration::ZERO, node, Step::Open);
+        }
+    }
+
+    pub(super) fn open(&mut self, index: usize) {
+        let node = &mut self.nodes[index];
+        match node.open(self.now) {
+            Ok(running) => {
+                let height = running.chain.report().height;
+                tracing::info!(height, "The chain is open");
+                if height < node.inspected {
+                    assert!(node.trust == Trust::Damaged, "a synced block is lost: n{index} is back at {height}");
+                    self.oracle.reached[Feat::Repairs] += 1;
+                    node.inspected = height;
+                }
+                (node.running, node.trouble) = (Some(running), None);
+                self.inspect_ledger(index);
+                self.turn(index);
+            }
+            Err(cause) => self.fail(index, format!("cannot open the chain: {cause}")),
+        }
+    }
+
+    /// Drops the chain, and tries again in a while.
+    pub(super) fn fail(&mut self, node: usize, cause: String) {
+        tracing::info!(cause, "The chain has stopped");
+        self.nodes[node].trouble = Some(cause);
+        self.nodes[node].finish_writes();
+        self.drop_chain(node);
+        self.schedule_step(RETRY, node, Step::Open);
+    }
+
+    pub(super) fn drop_chain(&mut self, node: usize) {
+        if let Some(running) = self.nodes[node].running.take() {
+            self.oracle.reached.add_counters(&running.chain.report().counters);
+        }
+        self.nodes[node].life += 1;
+        self.turns[node] = Time::MAX;
+        self.oracle.requests.forget_tickets(node);
+    }
+
+    pub(super) fn inspect_ledger(&mut self, index: usize) {
+        let node = &mut self.nodes[index];
+        let Some(reader) = node.reader() else { return };
+        while node.inspected < reader.height() {
+            let block = reader.sealed(node.inspected).ok().flatten().expect("a new block cannot be read");
+            self.oracle.see_block(self.now, index, block);
+            node.inspected += 1;
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! What must hold once the faults have ended. Each check returns what is still amiss, and time passes until nothing is.
+
+use std::time::Duration;
+
+use chain::{Backfill, Event};
+
+use super::{Trust, World};
+use crate::{Feat, log, secs};
+
+/// Timeouts double up to 64 times their floor, and a leader sits out up to 320 s.
+const PATIENCE: Duration = secs(900);
+/// Longer than the pause between an idle node's heartbeats.
+const QUIET: Duration = secs(6);
+/// Deliver's read-ahead.
+const DEMANDED: usize = 12;
+
+type Verdict = Result<(), String>;
+
+macro_rules! require {
+    ($condition:expr, $($words:tt)*) => {
+        if !$condition {
+            return Err(format!($($words)*));
+        }
+    };
+}
+
+impl World {
+    /// Heals the world, and checks that it converges, takes new requests, serves every block and goes quiet.
+    pub fn settle(&mut self) {
+        self.heal();
+        self.insist(Self::has_converged);
+        tracing::info!("The cluster has converged, and each node gets one more request");
+        for node in self.honest() {
+            self.submit(node);
+        }
+        self.insist(Self::has_converged);
+        let mut read = vec![0; self.nodes.len()];
+        self.insist(|world| world.serves_all_blocks(&mut read));
+        if self.nodes.iter().all(|node| node.trust != Trust::Byzantine) {
+            self.insist(Self::is_quiet);
+        }
+    }
+
+    fn insist(&mut self, mut check: impl FnMut(&mut Self) -> Verdict) {
+        if !self.run_until(PATIENCE, |world| check(world).is_ok()) {
+            check(self).unwrap_or_else(|amiss| panic!("{amiss}"));
+        }
+    }
+
+    /// The nodes that run the protocol as it is written.
+    pub(crate) fn honest(&self) -> Vec<usize> {
+        (0..self.nodes.len()).filter(|&node| self.nodes[node].trust != Trust::Byzantine).collect()
+    }
+
+    fn has_converged(&mut self) -> Verdict {
+        for node in self.honest() {
+            let Some(report) = self.report(node) else {
+                return Err(format!("a node stays down: n{node}, {:?}", self.nodes[node].trouble));
+            };
+            let (height, pending) = (report.height, report.pending);
+            require!(height == self.height(), "P4, totality: n{node} has {height} of {} blocks", self.height());
+            require!(report.abstains.is_none(), "a node does not vote again: n{node}, {:?}", report.abstains);
+            require!(pending == 0, "requests stay pending: n{node} has {pending}");
+            require!(report.stalled_since.is_none(), "a block stays unsealed: n{node} has work, and seals nothing");
+        }
+        let trust = |node: usize| self.nodes[node].trust;
+        if let Some((ticket, node)) = self.oracle.requests.open_tickets().find(|it| trust(it.1) != Trust::Byzantine) {
+            return Err(format!("a ticket is never retired: {} of n{node}", ticket.0));
+        }
+        match self.oracle.unkept_promise(|node| trust(node) == Trust::Correct) {
+            Some(id) => Err(format!("P5, liveness: the acknowledged request {} is in no block", log::short(&id))),
+            None => Ok(()),
+        }
+    }
+
+    /// Reads each node's chain as Deliver does. `read` says how far each has been read.
+    fn serves_all_blocks(&mut self, read: &mut [u64]) -> Verdict {
+        let mut verdict = Ok(());
+        for node in self.honest() {
+            let reader = self.nodes[node].reader().expect("a node fails on a sound disk");
+            while let Some(hash) = self.oracle.blocks.get(read[node] as usize).map(|block| block.body) {
+                let was_held = reader.holds(&hash);
+                if let Some(body) = reader.body(&hash).expect("a body cannot be read") {
+                    self.oracle.see_body(read[node], body);
+                    read[node] += 1;
+                    continue;
+                }
+                self.oracle.reached[Feat::Repairs] += u64::from(was_held);
+                // Where the backfill is on, it must find the gap by itself.
+                if self.nodes[node].options.backfill == Backfill::OnDemand {
+                    let missing = reader.missing(read[node], DEMANDED).expect("the catalog cannot be read");
+                    self.hear(node, Event::Demand(missing.into_iter().map(|(_, body)| body).collect()));
+                }
+                verdict = Err(format!("a sealed block cannot be read: block {} on n{node}", read[node]));
+                break;
+            }
+        }
+        verdict
+    }
+
+    fn is_quiet(&mut self) -> Verdict {
+        let (at, node, what) = self.oracle.last_noise;
+        require!(self.now >= at + QUIET, "the cluster does not go quiet: n{node} still sends {what}");
+        for node in self.honest() {
+            let is_consenter = self.nodes[node].membership().is_some_and(|it| it.consenter);
+            let Some(report) = self.report(node).filter(|_| is_consenter) else { continue };
+            let expected = self.nodes[node].options.max_leaders.unwrap_or(usize::MAX).min(report.consenters);
+            require!(report.leaders.len() == expected, "a node does not lead again: n{node} has {:?}", report.leaders);
+        }
+        self.has_converged()
+    }
+}
