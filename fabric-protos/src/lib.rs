@@ -43,7 +43,7 @@ pub mod smartbft {
     include!(concat!(env!("OUT_DIR"), "/smartbft.rs"));
 }
 
-/// The Application group's config values.
+/// The Application group's config values, and the outline of an endorser transaction.
 pub mod peer {
     include!(concat!(env!("OUT_DIR"), "/peer.rs"));
 }

@@ -5,8 +5,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use fabric_protos::common::{ChannelHeader, HeaderType, SignatureHeader};
+use fabric_protos::peer::{self, ChaincodeActionPayload, TransactionAction};
 use fabric_protos::{RawEnvelope, Timestamp};
 use msp::Signer;
+use prost::Message;
 
 use super::Transport;
 
@@ -41,7 +43,7 @@ impl Author {
     /// Wraps any bytes as an endorser transaction, the one ordinary type that every orderer takes.
     pub fn transaction(&self, data: Bytes) -> Transaction {
         let nonce = random();
-        let payload = self.payload(HeaderType::EndorserTransaction, &nonce, now(), data);
+        let payload = self.payload(HeaderType::EndorserTransaction, &nonce, now(), unendorsed(data));
         Transaction { id: self.transaction_id(&nonce), envelope: self.sign(&payload) }
     }
 
@@ -71,6 +73,15 @@ impl Author {
     }
 }
 
+/// A `Transaction` that carries `data` where its proposal belongs, and that peers flag as invalid without harm.
+///
+/// Raw bytes will not do. If they do not parse as a `Transaction`, they end a peer's streams of filtered blocks, on
+/// which other clients wait. If they parse but lack either action, a peer panics at the block's next valid transaction.
+pub(super) fn unendorsed(data: Bytes) -> Bytes {
+    let payload = ChaincodeActionPayload { chaincode_proposal_payload: data, action: Some(Default::default()) };
+    peer::Transaction { actions: vec![TransactionAction { payload: Some(payload) }] }.encode_to_vec().into()
+}
+
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     aws_lc_rs::rand::fill(&mut bytes).expect("AWS-LC aborts rather than return without random bytes");
@@ -80,4 +91,15 @@ pub(crate) fn random<const N: usize>() -> [u8; N] {
 pub(super) fn now() -> Timestamp {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     Timestamp { seconds: now.as_secs().cast_signed(), nanos: now.subsec_nanos().cast_signed() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_data_makes_a_transaction_with_both_actions() {
+        assert_eq!(unendorsed(Bytes::new()), b"\x0a\x04\x12\x02\x12\x00"[..]);
+        assert_eq!(unendorsed("hi".into()), b"\x0a\x08\x12\x06\x0a\x02hi\x12\x00"[..]);
+    }
 }

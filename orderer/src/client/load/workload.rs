@@ -6,7 +6,7 @@ use bytes::Bytes;
 use fabric_protos::common::HeaderType;
 use fabric_protos::{RawEnvelope, Timestamp};
 
-use crate::client::author::{Nonce, now};
+use crate::client::author::{Nonce, now, unendorsed};
 use crate::client::{Author, random};
 
 /// Keeps only the signatures: a payload follows from its index, so a long run needs little memory.
@@ -29,7 +29,7 @@ impl Workload {
         let overhead = authors[0].transaction(Bytes::from_static(&[0])).envelope.bytes().len();
         let padding = std::iter::repeat_with(random::<256>).flatten().take(size.saturating_sub(overhead).max(1));
         let mut workload =
-            Self { authors, mark: random(), time: now(), padding: padding.collect(), signatures: vec![] };
+            Self { authors, mark: random(), time: now(), padding: unendorsed(padding.collect()), signatures: vec![] };
 
         let mut signatures = vec![Bytes::new(); count];
         let share = count.div_ceil(std::thread::available_parallelism().map_or(1, NonZero::get)).max(1);
