@@ -1,1 +1,55 @@
-//! Tests with real processes and stock peers.
+//! Networks of real processes on loopback, for the tests in `tests/` and for the drills.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `network` | A folder that `init` wrote, with its nodes, genesis blocks and config updates |
+//! | `node` | One ordering node: its ports and its files |
+//! | `process` | Programs that are started, killed and frozen, and never outlive their test |
+//! | `channel` | A client that remembers what was acknowledged, and checks the nodes' chains against that |
+//! | `load` | A steady flow of transactions in the background |
+//!
+//! Every call blocks. A broken promise is a panic, which also prints the end of each process's log.
+
+mod channel;
+mod load;
+mod network;
+mod node;
+mod process;
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+pub use channel::Channel;
+pub use load::Load;
+pub use network::Network;
+pub use node::Node;
+pub use process::{Cleanup, Ran, Service, command, node_program, run};
+use tokio::runtime::Runtime;
+
+/// Only a failing test waits this long, so it can be generous to slow machines.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+static RUNTIME: LazyLock<Runtime> =
+    LazyLock::new(|| tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
+
+pub fn block_on<T>(future: impl Future<Output = T>) -> T {
+    RUNTIME.block_on(future)
+}
+
+/// Repeats `attempt` until it succeeds. Panics with its last error once [`PATIENCE`] has run out.
+#[track_caller]
+pub fn eventually<T>(what: &str, attempt: impl FnMut() -> anyhow::Result<T>) -> T {
+    within(PATIENCE, what, attempt)
+}
+
+#[track_caller]
+pub fn within<T>(patience: Duration, what: &str, mut attempt: impl FnMut() -> anyhow::Result<T>) -> T {
+    let start = Instant::now();
+    loop {
+        match attempt() {
+            Ok(value) => return value,
+            Err(error) if start.elapsed() > patience => panic!("waited {patience:?} for {what}: {error:#}"),
+            Err(_) => std::thread::sleep(Duration::from_millis(100)),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Measures how a network of real nodes on this machine rides out faults under load.
+//!
+//! The times are printed and not judged. A lost or repeated transaction, or a node that never recovers, is a panic.
+
+mod catch_up;
+mod full_disk;
+mod outage;
+mod watch;
+
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum, value_parser};
+use network_tests::{Channel, Load, Node, Service};
+
+/// With its headers and signature, a transaction then has about the 3,500 bytes of a typical one.
+const DATA_BYTES: usize = 2_500;
+
+#[derive(Parser)]
+#[command(about = "Measure how a network on this machine rides out faults under load")]
+struct Options {
+    /// Which drills to run [default: all]
+    drills: Vec<Drill>,
+    /// Transactions a second in the steady load
+    #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(1..=4_000))]
+    rate: u32,
+    /// Seconds that a fault lasts
+    #[arg(long, default_value_t = 10)]
+    outage: u64,
+    /// Transactions that the node of catch-up misses
+    #[arg(long, default_value_t = 100_000)]
+    count: usize,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Drill {
+    /// SIGKILL for each of four nodes
+    Kill,
+    /// SIGSTOP for each of four nodes
+    Freeze,
+    /// A node returns far behind
+    CatchUp,
+    /// A node's disk fills up; needs root on Linux
+    FullDisk,
+}
+
+impl Options {
+    fn steady_load(&self, channel: &Channel, nodes: &[Node]) -> Load {
+        Load::start(channel, nodes, self.rate, DATA_BYTES)
+    }
+
+    fn sit_out_the_fault(&self) {
+        std::thread::sleep(Duration::from_secs(self.outage));
+    }
+}
+
+fn main() {
+    let options = Options::parse();
+    if cfg!(debug_assertions) {
+        println!("######## A debug build: these times say little about the product ########");
+    }
+    println!("Steady load: {} transactions a second, of about 3,500 bytes, each sent to one node", options.rate);
+    for drill in if options.drills.is_empty() { Drill::value_variants() } else { &options.drills } {
+        match drill {
+            Drill::Kill => outage::run(&options, "killed", Service::kill, Service::start),
+            Drill::Freeze => outage::run(&options, "frozen", Service::freeze, Service::thaw),
+            Drill::CatchUp => catch_up::run(&options),
+            Drill::FullDisk => full_disk::run(&options),
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! A client of one channel.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use bytes::Bytes;
+use channel_config::ChannelConfig;
+use fabric_protos::common::Block;
+use fabric_protos::{Digest, RawEnvelope, block, sha256};
+use mir_orderer::client::{Author, Checked, Error, NodeStatus, Orderer, Position, Reader, Transport};
+use mir_orderer::scaffold;
+use parking_lot::Mutex;
+
+use crate::{Node, PATIENCE, block_on, eventually};
+
+/// Clones share the record of what was acknowledged.
+#[derive(Clone)]
+pub struct Channel {
+    pub genesis: Block,
+    pub transport: Transport,
+    /// A user of the application organization.
+    pub user: Author,
+    /// An orderer organization's admin, who may read in maintenance mode too.
+    pub auditor: Author,
+    /// Payload hashes of ordinary transactions.
+    acknowledged: Arc<Mutex<HashSet<Digest>>>,
+}
+
+impl Channel {
+    pub(crate) fn new(layout: &scaffold::Network, genesis: Block) -> Self {
+        let name = ChannelConfig::from_join_block(&genesis).unwrap().channel_id().to_owned();
+        let transport = Transport::tls(&layout.client_tls(), PATIENCE).unwrap();
+        let [user, auditor] = [layout.user(1), layout.nodes().next().unwrap().administrator()]
+            .map(|member| Author::new(member.signer().unwrap(), &name, &transport));
+        Self { genesis, transport, user, auditor, acknowledged: Arc::default() }
+    }
+
+    pub fn name(&self) -> &str {
+        self.user.channel()
+    }
+
+    /// Makes calls on a connection of their own.
+    pub fn call<T>(&self, node: &Node, calls: impl AsyncFnOnce(Orderer) -> Result<T, Error>) -> Result<T, Error> {
+        block_on(async { calls(Orderer::connect(node.address(), &self.transport).await?).await })
+    }
+
+    /// The node's verdict. Nothing is recorded.
+    pub fn broadcast(&self, node: &Node, envelope: &RawEnvelope) -> Result<(), Error> {
+        self.call(node, async |orderer| orderer.broadcast(envelope).await)
+    }
+
+    /// Sends a new transaction until the node acknowledges it.
+    #[track_caller]
+    pub fn submit(&self, node: &Node, data: impl Into<Bytes>) -> RawEnvelope {
+        let envelope = self.user.transaction(data.into()).envelope;
+        eventually(&format!("{} to accept a transaction", **node), || Ok(self.broadcast(node, &envelope)?));
+        self.record(&envelope);
+        envelope
+    }
+
+    pub fn record(&self, acknowledged: &RawEnvelope) {
+        self.acknowledged.lock().insert(sha256(acknowledged.payload()));
+    }
+
+    pub fn acknowledged(&self) -> usize {
+        self.acknowledged.lock().len()
+    }
+
+    /// Submits a transaction to each of the nodes, and then [verifies](Self::verify) them.
+    #[track_caller]
+    pub fn order<'a>(&self, nodes: impl IntoIterator<Item = &'a Node> + Clone) -> u64 {
+        for node in nodes.clone() {
+            self.submit(node, "hello");
+        }
+        self.verify(nodes)
+    }
+
+    /// Waits until each node serves every transaction acknowledged so far, and gives the greatest height.
+    ///
+    /// Panics if a block fails a peer's checks, a transaction is there twice, or two chains differ.
+    #[track_caller]
+    pub fn verify<'a>(&self, nodes: impl IntoIterator<Item = &'a Node>) -> u64 {
+        let owed = self.acknowledged.lock().clone();
+        let mut longest = vec![block::header_hash(self.genesis.header.as_ref().unwrap())];
+        for node in nodes {
+            let mut audit = Audit { owed: owed.clone(), ..Audit::default() };
+            eventually(&format!("{} to serve every acknowledged transaction", **node), || {
+                match self.read(node, audit.hashes.len() as u64, |block| audit.take(block)) {
+                    Err(flaw @ Error::Flawed { .. }) => panic!("{flaw}"),
+                    outcome => outcome?,
+                }
+                ensure!(audit.owed.is_empty(), "{} of {} are in no block", audit.owed.len(), owed.len());
+                Ok(())
+            });
+            let fork = audit.hashes.iter().zip(&longest).position(|(own, other)| own != other);
+            assert_eq!(fork, None, "the chain of {} forks at this block", **node);
+            longest = std::cmp::max_by_key(longest, audit.hashes, Vec::len);
+        }
+        longest.len() as u64
+    }
+
+    /// Shows `visit` the node's blocks from `first` to the newest, each checked as a peer would check it.
+    pub fn read(&self, node: &Node, first: u64, mut visit: impl FnMut(&Checked)) -> Result<(), Error> {
+        self.call(node, async |orderer| {
+            let height = orderer.height(&self.auditor).await?;
+            if first < height {
+                let mut reader = Reader::open(&orderer, &self.auditor, first, Some(height - 1)).await?;
+                while let Some(block) = reader.next().await? {
+                    visit(&block);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// The node's newest config, with its block.
+    #[track_caller]
+    pub fn config(&self, node: &Node) -> (Block, ChannelConfig) {
+        self.await_config(node, 0)
+    }
+
+    #[track_caller]
+    pub fn await_config(&self, node: &Node, sequence: u64) -> (Block, ChannelConfig) {
+        eventually(&format!("{} to serve config {sequence} of {}", **node, self.name()), || {
+            let block = self.call(node, async |orderer| {
+                orderer.head(&self.auditor, Position::Number(orderer.last_config(&self.auditor).await?)).await
+            })?;
+            let entry = block.data.as_ref().and_then(|data| data.data.first()).context("the block is empty")?;
+            let config = ChannelConfig::from_envelope(&RawEnvelope::parse(entry.clone())?)?;
+            ensure!(config.sequence() >= sequence, "it has config {}", config.sequence());
+            Ok((block, config))
+        })
+    }
+
+    pub fn status(&self, node: &Node) -> anyhow::Result<NodeStatus> {
+        self.call(node, async |orderer| orderer.inspect(&self.auditor).await)?.context("it has no Inspect service")
+    }
+
+    #[track_caller]
+    pub fn await_status(&self, node: &Node, what: &str, holds: impl Fn(&NodeStatus) -> bool) -> NodeStatus {
+        eventually(&format!("{} to report {what}", **node), || {
+            let status = self.status(node)?;
+            ensure!(holds(&status), "{status:?}");
+            Ok(status)
+        })
+    }
+
+    /// Waits until `witness` is in an epoch that `node` leads in, or does not lead in.
+    #[track_caller]
+    pub fn await_leading(&self, witness: &Node, node: &Node, leads: bool) {
+        let what = format!("an epoch {} {} as a leader", if leads { "with" } else { "without" }, **node);
+        self.await_status(witness, &what, |now| !now.leaders.is_empty() && now.leaders.contains(&node.id()) == leads);
+    }
+}
+
+/// One node's chain, as far as it has been read.
+#[derive(Default)]
+struct Audit {
+    hashes: Vec<Digest>,
+    seen: HashSet<Digest>,
+    owed: HashSet<Digest>,
+}
+
+impl Audit {
+    fn take(&mut self, block: &Checked) {
+        if let Some(previous) = self.hashes.last() {
+            assert_eq!(block.header.previous_hash, previous[..], "the chain changed below {}", block.header.number);
+        }
+        self.hashes.push(block::header_hash(&block.header));
+        for entry in block.entries() {
+            let id = sha256(RawEnvelope::parse(entry.clone()).unwrap().payload());
+            assert!(self.seen.insert(id), "block {} repeats a transaction", block.header.number);
+            self.owed.remove(&id);
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! The product beside Fabric's own binaries: those of 3.x from the folder `FABRIC_BIN`, and a 2.5 `peer` from
+//! `FABRIC_25_BIN`.
+
+mod consenters;
+mod peers;
+mod renewal;
+mod stock;
+mod takeover;
+mod updates;

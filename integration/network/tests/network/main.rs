@@ -1,0 +1,20 @@
+//! What the product promises, shown with real processes. Needs no Fabric binary.
+
+mod channels;
+mod clients;
+mod commands;
+mod faults;
+mod membership;
+mod operations;
+mod storage;
+
+use mir_orderer::client::Error;
+
+/// The status and the text of a refusal.
+#[track_caller]
+fn refusal<T: std::fmt::Debug>(outcome: Result<T, Error>) -> (i32, String) {
+    match outcome {
+        Err(Error::Refused { status, info, .. }) => (status, info),
+        other => panic!("expected a refusal, and got {other:?}"),
+    }
+}

@@ -1,0 +1,61 @@
+//! The operations port, and starting and stopping.
+
+use channel_config::Shape;
+use network_tests::{Load, Network, command, node_program, run};
+
+#[test]
+fn the_operations_port_shows_the_channel_and_why_it_is_stuck() {
+    let (network, channel) = Network::running(Shape::Bft, 4);
+    let (node, others) = network.nodes.split_first().unwrap();
+    let height = channel.order(&network.nodes);
+    assert!(node.await_health(200).contains(r#""status":"OK""#));
+    for (path, text) in [("/version", env!("CARGO_PKG_VERSION")), ("/logspec", "spec")] {
+        let (status, page) = node.operations(path);
+        assert!(status == 200 && page.contains(text), "{path}: {status} {page}");
+    }
+    assert_eq!(node.metric("ledger_blockchain_height"), Some(height as f64));
+    assert_eq!(node.metric("consensus_BFT_cluster_size"), Some(4.));
+    for name in ["broadcast_processed_count", "deliver_blocks_sent", "mir_cluster_sent_bytes_total"] {
+        assert!(node.metric(name) > Some(0.), "{name}");
+    }
+
+    others[1..].iter().for_each(|node| node.kill());
+    channel.submit(node, "without a quorum");
+    assert!(node.await_health(503).contains(channel.name()));
+    assert_eq!(node.metric("mir_pending_requests"), Some(1.));
+    network.cli(&["health", &node.layout.operations().to_string()]).expect_code(1);
+
+    others[1..].iter().for_each(|node| node.start());
+    channel.verify(&network.nodes);
+    node.await_health(200);
+}
+
+#[test]
+fn sigterm_under_load_is_a_clean_stop_that_loses_nothing() {
+    let (network, channel) = Network::running(Shape::Bft, 4);
+    let load = Load::start(&channel, &network.nodes, 200, 100);
+    load.advance(100);
+    for node in &network.nodes {
+        assert!(node.stop("TERM").success());
+        assert!(!node.log().contains("ERRO"));
+    }
+    drop(load);
+    network.nodes.iter().for_each(|node| node.start());
+    channel.order(&network.nodes);
+}
+
+#[test]
+fn a_node_that_cannot_start_says_why_and_disturbs_no_other() {
+    let (network, channel) = Network::running(Shape::Bft, 1);
+    let node = &network.nodes[0];
+    for (variable, value, cause) in [
+        ("ORDERER_GENERAL_LISTENPORT", "many", "ORDERER_GENERAL_LISTENPORT"),
+        ("ORDERER_GENERAL_TLS_PRIVATEKEY", "absent.key", "absent.key"),
+        ("ORDERER_GENERAL_BCCSP_DEFAULT", "PKCS11", "PKCS"),
+        ("ORDERER_FILELEDGER_LOCATION", "elsewhere", &node.address().port().to_string()),
+    ] {
+        let ran = run(command(node_program()).current_dir(node.home()).env(variable, value)).expect_code(1);
+        assert!(ran.stderr.contains(cause), "{variable}: {}", ran.stderr);
+    }
+    channel.order([node]);
+}
