@@ -15,6 +15,8 @@ use crate::host::{Host, Key};
 
 /// The length of a Fabric nonce.
 pub(crate) const NONCE: usize = 24;
+/// Room for a CONFIG transaction's headers, with the leader's certificate, and its signature.
+const WRAPPER_BYTES: usize = 2048;
 
 /// Why an envelope is not ordered, as Broadcast reports it.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -98,7 +100,7 @@ impl Rules {
         let (envelope, opened) = open(envelope)?;
         let admitted = self.judge(&envelope, &opened, None)?;
         if admitted.request.kind == Kind::Config {
-            self.config.propose(&envelope)?;
+            self.apply(&envelope)?;
         }
         Ok(admitted)
     }
@@ -161,9 +163,21 @@ impl Rules {
         Ok((id, creator))
     }
 
+    /// The data of the CONFIG transaction for an update. One too large for any leader to wrap would wait for ever.
+    fn apply(&self, update: &RawEnvelope) -> Result<Bytes, Refusal> {
+        let data = self.config.propose(update)?.config_envelope;
+        let (size, limit) = (data.len() + WRAPPER_BYTES, self.config.batch_size().absolute_max_bytes);
+        if size > limit as usize {
+            return Err(Refusal::bad(format!(
+                "the new config and its update take {size} bytes, which exceeds the channel's AbsoluteMaxBytes of {limit}"
+            )));
+        }
+        Ok(data)
+    }
+
     /// Applies a config update, and signs the CONFIG transaction that holds the result.
     pub(crate) fn wrap(&self, update: &RawEnvelope) -> Result<RawEnvelope, Refusal> {
-        let data = self.config.propose(update)?.config_envelope;
+        let data = self.apply(update)?;
         let timestamp = Timestamp { seconds: self.host.unix_time(), nanos: 0 };
         // An update is ordered once, so its id is as unique as a random nonce.
         let nonce = Bytes::copy_from_slice(&sha256(update.payload())[..NONCE]);

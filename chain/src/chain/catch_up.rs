@@ -19,7 +19,7 @@ use crate::interface::KeyId;
 use crate::job::{TRANSFER_BLOCKS, Task};
 use crate::message::{Message, Transfer};
 use crate::rules::Rules;
-use crate::seal::{Seal, is_identified};
+use crate::seal::{Seal, is_identified, slot_of};
 use crate::stock::{self, BadBlock};
 
 /// A consenter that is a moment behind gets there by its own votes.
@@ -50,11 +50,11 @@ pub(super) struct CatchUp {
 }
 
 impl CatchUp {
-    pub fn note_height(&mut self, now: Time, from: KeyId, height: u64, own_height: u64) {
+    pub fn note_height(&mut self, now: Time, from: KeyId, height: u64, own_height: u64, orders: bool) {
         if height <= own_height {
             self.leads.remove(&from);
         } else if self.leads.get(&from).is_none_or(|lead| lead.height <= own_height) {
-            let far = height - own_height > TRANSFER_BLOCKS;
+            let far = !orders || height - own_height > TRANSFER_BLOCKS;
             self.leads.insert(from, Lead { height, due: if far { now } else { now + GRACE }, failed: false });
         }
     }
@@ -80,8 +80,8 @@ impl Chain {
 
     fn next_lead(&self) -> Option<(Time, KeyId)> {
         let ahead = self.catch_up.leads.iter().filter(|(_, lead)| lead.height > self.pipeline.sealed_height());
-        let due = |lead: &Lead| if self.replica.is_none() && !lead.failed { Time::ZERO } else { lead.due };
-        ahead.map(|(&key, lead)| (due(lead), key)).min().filter(|_| self.can_take_blocks())
+        // The one that has waited longest, so that a node which answers slowly cannot keep the others out.
+        ahead.map(|(&key, lead)| (lead.due, key)).min().filter(|_| self.can_take_blocks())
     }
 
     pub(super) fn catch_up_deadline(&self) -> Option<Time> {
@@ -137,7 +137,7 @@ impl Chain {
             seal.is_complete()
         };
         if let Some(delivered) = self.pipeline.unsealed.iter_mut().find(|block| block.seal.id.number == number) {
-            if !complete(&mut delivered.seal) {
+            if delivered.seal.summary.digest() != summary.digest() || !complete(&mut delivered.seal) {
                 return false;
             }
         } else {
@@ -201,7 +201,8 @@ impl Chain {
         // a single node may have the last block, and the operators' own ledgers are the trust.
         let proves_itself = self.era.as_ref().is_some_and(is_identified) || self.history.taking_over;
         let witnesses = self.catch_up.vouched.values().filter(|hashes| hashes.contains(&checked.id.hash)).count();
-        if !(proves_itself || witnesses > self.faults()) || !self.agrees_with_join_block(checked.id) {
+        let is_mirs = slot_of(&checked.sealed).is_some();
+        if is_mirs || !(proves_itself || witnesses > self.faults()) || !self.agrees_with_join_block(checked.id) {
             return Ok(false);
         }
         self.leave_era();

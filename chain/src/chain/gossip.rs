@@ -96,9 +96,16 @@ impl Chain {
         let announcement = self.gossip.announcement.take();
         if announcement.is_some() || self.now >= self.next_heartbeat() {
             self.gossip.sent_at = self.now;
-            // The consenters' own heartbeats do not go to a node that they do not count among them.
-            self.send_to_all(self.heartbeat(announcement == Some(true) || self.replica.is_none()));
+            self.send_to_all(self.heartbeat(announcement == Some(true) || self.may_be_outsider()));
         }
+    }
+
+    /// The consenters send heartbeats only to each other. A follower must ask, and so must a node that has yet to
+    /// learn of its removal.
+    fn may_be_outsider(&self) -> bool {
+        let silence = if self.now < self.gossip.busy_until { LINGER } else { 2 * IDLE_INTERVAL };
+        let heard = self.gossip.heard().filter(|(_, heard)| self.now < heard.at + silence).count();
+        self.replica.is_none() || heard + self.faults() < self.gossip.contacts.len()
     }
 
     pub(super) fn on_connected(&mut self, contact: KeyId) {
@@ -118,7 +125,7 @@ impl Chain {
         let stalled_since = heard.filter(|heard| heard.height == height).map_or(self.now, |heard| heard.stalled_since);
         let stalled = self.now >= stalled_since + STALL;
         *heard = Some(Heard { height, at: self.now, stalled_since: if stalled { self.now } else { stalled_since } });
-        self.catch_up.note_height(self.now, from, height, self.pipeline.sealed_height());
+        self.catch_up.note_height(self.now, from, height, self.pipeline.sealed_height(), self.replica.is_some());
 
         let in_my_era = mir.filter(|(hash, _)| self.era.as_ref().is_some_and(|era| era.origin.hash == *hash));
         let (Some((_, status)), Some(voter), Some(replica)) = (in_my_era, voter, &mut self.replica) else { return };

@@ -16,7 +16,12 @@ impl Replica {
         let summary = state.summary(digest)?;
         let holders = state.checkers(digest).collect();
         let void = summary.ids().iter().any(was_ordered);
-        if !void {
+        if void {
+            // Only a carried batch can repeat a request innocently.
+            let is_this_epochs = state.accepted.is_some_and(|accepted| accepted.digest == digest);
+            let leader = self.config.leader_of_slot(slot, &self.params).filter(|_| is_this_epochs);
+            leader.into_iter().for_each(|leader| self.denounce(leader));
+        } else {
             self.closed = summary.kind() == Kind::Config;
             summary.ids().iter().for_each(|id| self.queue.remove(id));
         }

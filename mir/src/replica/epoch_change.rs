@@ -284,9 +284,7 @@ impl Replica {
             if self.may_vote(config.epoch, slot) {
                 let state = self.slots.entry(slot).or_default();
                 state.accepted = Some(Accepted { digest, at: self.now, announced: true });
-                if slot < self.next {
-                    state.decided.get_or_insert((digest, self.now));
-                }
+
                 // Its certificate has shown that enough nodes checked it.
                 self.vote(Claim { slot, epoch: config.epoch, digest }, true);
             }

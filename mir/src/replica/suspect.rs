@@ -37,9 +37,16 @@ impl Replica {
         self.watch.awaits_others = waiting;
     }
 
-    /// Says that this leader proposed an invalid batch.
+    /// Says that this leader proposed an invalid batch. That alone raises no suspicion: the leader may have shown
+    /// the batch to this node only, to get a second wish for an epoch change in which too few accuse it.
     pub fn blame(&mut self, leader: NodeId) {
-        if self.is_active() && self.watch.blamed.insert(leader) {
+        self.watch.blamed.insert(leader);
+    }
+
+    /// Acts on a fault that all correct nodes see alike.
+    pub(super) fn denounce(&mut self, leader: NodeId) {
+        if self.is_active() {
+            self.blame(leader);
             self.suspect();
         }
     }
@@ -81,7 +88,7 @@ impl Replica {
             self.suspect();
         }
         if let Some(straggler) = self.straggler(2 * self.params.epoch_timeout) {
-            self.blame(straggler);
+            self.denounce(straggler);
         }
         if !self.expects_progress() {
             return;
@@ -217,9 +224,12 @@ impl Replica {
         {
             // Others' timers ran out first. What this node was about to conclude is evidence all the same.
             let waited = self.watch.waiting_since.map(|since| self.now.saturating_sub(since));
-            let awaited = self.awaited().filter(|_| waited > Some(self.timeout.get() / 2));
+            let stalled = waited > Some(self.timeout.get() / 2);
+            let awaited = self.awaited().filter(|_| stalled);
             self.watch.blamed.extend(awaited.into_iter().chain(self.straggler(self.params.epoch_timeout)));
-            self.timeout.fail();
+            if stalled {
+                self.timeout.fail();
+            }
             self.leave_for(agreed);
         }
     }

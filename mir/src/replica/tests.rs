@@ -186,3 +186,38 @@ fn a_node_that_is_shown_its_own_vote_abstains() {
         assert_eq!(node.standing, standing);
     }
 }
+
+fn voting(me: u16) -> Replica {
+    replica(4, me, vec![Record::Standing(Standing::Voting)])
+}
+
+#[test]
+fn an_invalid_batch_shown_to_one_node_does_not_change_the_epoch() {
+    let (mut node, (_, outside_its_buckets)) = (voting(2), proposal(255));
+    node.receive(NodeId(0), outside_its_buckets);
+    node.receive(NodeId(0), Message::Suspect(Epoch(1)));
+    node.poll();
+    assert_eq!((node.status().accepted, node.status().wish), (Slot(0), Epoch(0)));
+}
+
+#[test]
+fn a_leader_that_repeats_an_ordered_request_is_suspected() {
+    let (mut node, (claim, message)) = (voting(2), proposal(1));
+    node.receive(NodeId(0), message);
+    [0, 1, 3].into_iter().for_each(|from| node.receive(NodeId(from), Message::Commit(claim)));
+    assert!(node.deliver(|_| true).unwrap().void);
+    assert_eq!((node.status().wish, node.shunned()), (Epoch(1), vec![NodeId(0)]));
+}
+
+#[test]
+fn a_batch_carried_into_a_failed_epoch_is_not_reported_as_decided() {
+    let (claim, _) = proposal(1);
+    let leaders = [1, 2, 3, 0].map(NodeId).into();
+    let config =
+        EpochConfig { epoch: Epoch(1), carried: vec![claim.digest], leaders, ..EpochConfig::first(&params(4)) };
+    let log = vec![Record::Standing(Standing::Voting), Record::Entered(Arc::new(config))];
+    // The ledger has slot 0, as a later epoch decided it.
+    let mut node = Replica::new(params(4), NodeId(2), Arc::new(NamedKeys(NodeId(2))), Slot(1), log, Time::ZERO);
+    node.receive_status(NodeId(3), voting(3).status());
+    assert!(!node.poll().iter().any(|output| matches!(output, Output::Send(_, Message::Decided { .. }))));
+}
