@@ -1,15 +1,19 @@
 //! The intake log: the requests that this node has promised to get ordered.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hashbrown::HashMap;
 use ledger::Journal;
-use mir::RequestId;
+use mir::{RequestId, Time};
 
 use crate::interface::{Action, Ticket};
 
 pub(crate) const JOURNAL: &str = "intake";
+/// While several requests share each sync, syncs begin at least this far apart. One costs more CPU than a signature
+/// check, and competes with the syncs of votes. A client that sends one request at a time never waits.
+const SYNC_SPACING: Duration = Duration::from_millis(8);
 
 /// One group commit to the intake log.
 pub struct IntakeWrite {
@@ -50,6 +54,7 @@ pub(crate) struct Intake {
     /// Where the write in flight ends.
     writing: Option<u64>,
     unwritten: Vec<Vec<Bytes>>,
+    next_write_at: Time,
     /// Submissions whose answer waits for a record's sync, in the order of the records.
     unanswered: VecDeque<(u64, RequestId, Ticket)>,
     /// How far the log is cut, and how many transactions the chain has gained since.
@@ -110,14 +115,21 @@ impl Intake {
 
     /// The log is cut along with new records. Without any, it is cut before the chain could forget what it holds:
     /// a replayed request is known to be ordered only for as long as its id is `remembered`.
-    pub fn start_write(&mut self, remembered: usize) -> Option<IntakeWrite> {
+    pub fn start_write(&mut self, now: Time, remembered: usize) -> Option<IntakeWrite> {
         let keep_from = self.records.first().copied().unwrap_or(self.synced).min(self.synced);
         let must_cut = keep_from > self.cut.0 && self.cut.1 > remembered / 16;
-        if self.writing.is_some() || (self.unwritten.is_empty() && !must_cut) {
+        if self.writing.is_some() || now < self.next_write_at || (self.unwritten.is_empty() && !must_cut) {
             return None;
+        }
+        if self.unwritten.len() > 1 {
+            self.next_write_at = now + SYNC_SPACING;
         }
         (self.writing, self.cut) = (Some(self.next), (keep_from, 0));
         Some(IntakeWrite { records: std::mem::take(&mut self.unwritten), keep_from })
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        (self.writing.is_none() && !self.unwritten.is_empty()).then_some(self.next_write_at)
     }
 
     pub fn note_synced(&mut self, actions: &mut Vec<Action>) {
@@ -148,17 +160,32 @@ mod tests {
     fn nothing_is_acknowledged_before_its_sync_not_even_a_repeat() {
         let (mut intake, mut actions) = (Intake::default(), Vec::new());
         intake.add(Ticket(1), [1; 32], &Bytes::new(), &mut actions);
-        assert_eq!(intake.start_write(100).unwrap().records.len(), 1);
+        assert_eq!(intake.start_write(Time::ZERO, 100).unwrap().records.len(), 1);
         intake.add(Ticket(2), [2; 32], &Bytes::new(), &mut actions);
         intake.add(Ticket(3), [1; 32], &Bytes::new(), &mut actions);
         intake.remove(&[2; 32], &mut actions);
-        assert!(actions.is_empty() && intake.start_write(100).is_none());
+        assert!(actions.is_empty() && intake.start_write(Time::ZERO, 100).is_none());
         intake.note_synced(&mut actions);
         assert_eq!(told(&mut actions), ["answer 1", "answer 3", "retire 3"]);
-        assert_eq!(intake.start_write(100).unwrap().keep_from, 0);
+        assert_eq!(intake.start_write(Time::ZERO, 100).unwrap().keep_from, 0);
         intake.note_synced(&mut actions);
         intake.remove(&[1; 32], &mut actions);
         assert_eq!(told(&mut actions), ["answer 2", "retire 2", "retire 1"]);
+    }
+
+    #[test]
+    fn syncs_are_spaced_only_while_requests_share_them() {
+        for (together, deadline) in [(1, Time::ZERO), (2, SYNC_SPACING)] {
+            let (mut intake, mut actions) = (Intake::default(), Vec::new());
+            let mut add =
+                |intake: &mut Intake, byte| intake.add(Ticket(byte as u64), [byte; 32], &Bytes::new(), &mut actions);
+            (0..together).for_each(|byte| _ = add(&mut intake, byte));
+            intake.start_write(Time::ZERO, 100).unwrap();
+            add(&mut intake, 9);
+            intake.note_synced(&mut Vec::new());
+            assert_eq!(intake.deadline(), Some(deadline));
+            assert!(intake.start_write(deadline, 100).is_some());
+        }
     }
 
     #[test]
@@ -167,6 +194,6 @@ mod tests {
         intake.replay(0, [0; 32]);
         intake.resume_at(1);
         (0..50).for_each(|byte| intake.remove(&[byte; 32], &mut Vec::new()));
-        assert_eq!(intake.start_write(100).unwrap().keep_from, 1);
+        assert_eq!(intake.start_write(Time::ZERO, 100).unwrap().keep_from, 1);
     }
 }

@@ -26,6 +26,8 @@ mod seal;
 mod seen;
 mod stock;
 mod store;
+#[cfg(test)]
+mod version_1;
 
 pub use chain::{Chain, OpenError, Opened};
 pub use era::EraKeys;

@@ -50,9 +50,9 @@ pub(crate) struct Annex {
     /// A config block's transaction. Without it the node could not even find the nodes to repair it from.
     pub config: Option<Bytes>,
     /// The body's size, as in the summary.
-    size: u64,
+    pub size: u64,
     /// The signer and the endorsement of each signature in the block's metadata.
-    signers: Vec<(NodeId, Bytes)>,
+    pub signers: Vec<(NodeId, Bytes)>,
 }
 
 impl Annex {

@@ -87,8 +87,12 @@ pub(crate) fn head(ledger: &Reader, number: u64) -> Result<(BlockId, Sealed), Ba
 /// The ledger's last config block, and its config.
 pub(crate) fn last_config(ledger: &Reader) -> Result<(u64, ChannelConfig), BadBlock> {
     let number = ledger.config_blocks()?.last().copied().unwrap_or(0);
+    Ok((number, config_at(ledger, number)?))
+}
+
+pub(crate) fn config_at(ledger: &Reader, number: u64) -> Result<ChannelConfig, BadBlock> {
     let envelope = Annex::of(&head(ledger, number)?.1).and_then(|annex| annex.config);
-    Ok((number, load_config(&envelope.ok_or(BadBlock::NoConfig(number))?)?))
+    load_config(&envelope.ok_or(BadBlock::NoConfig(number))?)
 }
 
 /// Verifies a stock orderer's chain block by block, under the config of each block's time.

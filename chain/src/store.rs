@@ -14,7 +14,7 @@ const CONGESTED_BYTES: usize = 64 << 20;
 
 /// A record of the vote log.
 #[derive(Serialize, Deserialize)]
-enum Entry {
+pub(crate) enum Entry {
     /// The records that follow are of the era that this block began.
     Era(BlockId),
     Mir(Record),

@@ -29,6 +29,8 @@ pub(super) struct Heard {
 #[derive(Default)]
 pub(super) struct Gossip {
     contacts: BTreeMap<KeyId, Option<Heard>>,
+    /// When each of the previous era's consenters last called. They may hold bodies that no contact has yet.
+    removed: BTreeMap<KeyId, Time>,
     sent_at: Time,
     busy_until: Time,
     /// A heartbeat is due at once; and whether it asks for replies.
@@ -38,6 +40,7 @@ pub(super) struct Gossip {
 impl Gossip {
     pub fn set_contacts(&mut self, keys: impl Iterator<Item = KeyId>) {
         self.contacts = keys.map(|key| (key, self.contacts.get(&key).copied().flatten())).collect();
+        self.removed.clear();
         self.announce(true);
     }
 
@@ -57,9 +60,11 @@ impl Gossip {
         self.heard().map(|(_, heard)| heard.height)
     }
 
-    /// The contacts that have shown signs of life.
+    /// The present and the just removed consenters that have shown signs of life.
     pub fn alive(&self, now: Time) -> Vec<KeyId> {
-        self.heard().filter(|(_, heard)| now < heard.at + 2 * IDLE_INTERVAL).map(|(key, _)| key).collect()
+        let heard =
+            self.heard().map(|(key, heard)| (key, heard.at)).chain(self.removed.iter().map(|(&key, &at)| (key, at)));
+        heard.filter(|(_, at)| now < *at + 2 * IDLE_INTERVAL).map(|(key, _)| key).collect()
     }
 
     pub fn announce(&mut self, wants_reply: bool) {
@@ -121,7 +126,9 @@ impl Chain {
         if wants_reply {
             self.send(from, self.heartbeat(false));
         }
-        let Some(heard) = self.gossip.contacts.get_mut(&from) else { return };
+        let Some(heard) = self.gossip.contacts.get_mut(&from) else {
+            return self.gossip.removed.extend(self.history.removed.contains(&from).then_some((from, self.now)));
+        };
         let stalled_since = heard.filter(|heard| heard.height == height).map_or(self.now, |heard| heard.stalled_since);
         let stalled = self.now >= stalled_since + STALL;
         *heard = Some(Heard { height, at: self.now, stalled_since: if stalled { self.now } else { stalled_since } });

@@ -91,14 +91,19 @@ impl Chain {
             self.order();
             self.beat();
             self.actions.extend(self.store.start_write().map(Action::WriteLedger));
-            self.actions.extend(self.intake.start_write(self.options.scale.remembered).map(Action::WriteIntake));
+            self.actions.extend(self.intake.start_write(now, self.options.scale.remembered).map(Action::WriteIntake));
             self.stalled_since = self.has_work().then(|| self.stalled_since.unwrap_or(now));
         }
         std::mem::take(&mut self.actions)
     }
 
     pub fn deadline(&self) -> Time {
-        let timers = [self.replica.as_ref().and_then(Replica::deadline), self.lto.deadline(), self.catch_up_deadline()];
+        let timers = [
+            self.replica.as_ref().and_then(Replica::deadline),
+            self.lto.deadline(),
+            self.intake.deadline(),
+            self.catch_up_deadline(),
+        ];
         let earliest = timers.into_iter().flatten().fold(self.next_heartbeat(), Time::min);
         if self.halted { self.now + gossip::IDLE_INTERVAL } else { earliest }
     }
@@ -161,6 +166,8 @@ impl Chain {
         let from = match sender {
             Sender::Dialed(key) => key,
             Sender::Caller { tls_key, .. } if self.gossip.knows(tls_key) => tls_key,
+            Sender::Caller { msp_key, .. } if self.gossip.knows(msp_key) => msp_key,
+            Sender::Caller { tls_key, .. } if self.history.removed.contains(&tls_key) => tls_key,
             Sender::Caller { msp_key, .. } => msp_key,
         };
         match (message, voter) {

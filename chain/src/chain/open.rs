@@ -13,10 +13,10 @@ use mir::{RequestId, Time};
 use super::eras::{History, membership};
 use super::pipeline::Pipeline;
 use super::{Chain, pipeline};
-use crate::era::{BlockId, Era, own_key};
+use crate::era::{BlockId, Era, own_key, vote_keys};
 use crate::host::Host;
 use crate::intake::{self, Intake};
-use crate::interface::{Backfill, Options, Origin};
+use crate::interface::{Backfill, KeyId, Options, Origin};
 use crate::rules::Rules;
 use crate::seal::slot_of;
 use crate::seen::Seen;
@@ -66,7 +66,7 @@ impl Chain {
             join,
             vote_log,
             proven_height: ledger.proven_height(),
-            removed: Vec::new(),
+            removed: previous_consenters(&reader)?,
         };
         let lto_options = lto::Options {
             check_all: options.check_all,
@@ -134,6 +134,11 @@ fn restore_era(ledger: &Reader, host: Arc<dyn Host>) -> Result<(Option<Era>, Pip
     let (tip, sealed) = stock::head(ledger, last)?;
     let era = Era::new(stock::head(ledger, origin)?.0, last_config, Rules::new(config, host));
     Ok((Some(era), Pipeline::new(tip, slot_of(&sealed).is_some(), slots)))
+}
+
+fn previous_consenters(ledger: &Reader) -> Result<Vec<KeyId>, BadBlock> {
+    let Some(&number) = ledger.config_blocks()?.iter().nth_back(1) else { return Ok(Vec::new()) };
+    Ok(vote_keys(&stock::config_at(ledger, number)?))
 }
 
 fn recent_ids(ledger: &Reader, count: usize) -> Result<VecDeque<RequestId>, BadBlock> {

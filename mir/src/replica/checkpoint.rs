@@ -54,8 +54,10 @@ impl Replica {
 
     pub(super) fn on_checkpoint(&mut self, from: NodeId, checkpoint: Checkpoint, signature: Signature) {
         let Checkpoint { slot, state } = checkpoint;
+        // Nodes that have all lost their vote logs are far past the checkpoint that they know, and need a new one.
+        let (here, reach) = (self.stable.slot().max(self.next), 2 * self.params.window());
         let expected = slot > self.stable.slot()
-            && slot <= self.high_watermark() + self.params.window()
+            && slot.0.abs_diff(here.0) <= reach
             && slot.0.is_multiple_of(self.params.period());
         if !expected || signature.len() > MAX_SIGNATURE {
             return;

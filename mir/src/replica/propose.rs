@@ -1,6 +1,7 @@
 //! When a leader cuts a batch.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::{Cut, Output, Replica};
 use crate::message::{Message, Standing};
@@ -13,6 +14,8 @@ use crate::types::{Epoch, RequestId, Slot, Time};
 const PIPELINE_ROUNDS: u64 = 4;
 /// A lone leader needs this many slots in flight to fill a wide-area link.
 const PIPELINE_SLOTS: u64 = 16;
+/// Peers pay for each block, so at moderate load the leaders together cut partial batches at about this interval.
+const BLOCK_INTERVAL: Duration = Duration::from_millis(25);
 
 #[derive(Default)]
 pub(super) struct Pace {
@@ -25,7 +28,8 @@ pub(super) struct Pace {
     /// Batches proposed before a restart lie before this slot. Their requests are back in the queue, and must not
     /// be proposed a second time.
     pub resumes_at: Slot,
-    cut_at: Option<Time>,
+    /// No partial batch is cut before this time, unless another leader's proposal forces it.
+    rests_until: Time,
     /// The epoch and the rotation for which the queue is lined up.
     buckets: Option<(Epoch, Slot)>,
 }
@@ -95,11 +99,17 @@ impl Replica {
             if ids.is_empty() {
                 self.propose(cut, Summary::empty());
             } else {
-                self.pace.cut_at = Some(self.now);
+                self.pace.rests_until = self.now.saturating_add(self.rest_after(ids.len()));
                 self.pace.cuts.insert(slot, ids.clone());
                 self.outputs.push(Output::Cut(cut, ids));
             }
         }
+    }
+
+    /// The batch timer; or longer, if there are many leaders and the load is enough to fill the wait.
+    fn rest_after(&self, requests: usize) -> Duration {
+        let blocks = self.config.leaders.len().min(requests) as u32;
+        (BLOCK_INTERVAL * blocks).min(self.params.epoch_timeout / 4).max(self.params.batch_timer)
     }
 
     /// The timer runs from the previous batch, so a lone request goes at once and batches grow with the load.
@@ -107,7 +117,7 @@ impl Replica {
         if self.needs_slots() || self.awaits_readmission() {
             return true;
         }
-        let due = self.pace.cut_at.map_or(self.now, |at| at.saturating_add(self.params.batch_timer));
+        let due = self.pace.rests_until;
         self.pace.wake_at = Some(due).filter(|&due| self.queue.has_some() && due > self.now);
         self.queue.has_some() && due <= self.now
     }

@@ -93,9 +93,9 @@ impl Cluster {
         while let Some(delivery) = replica.deliver(|id| ordered.contains(id)) {
             assert!(!delivery.void, "correct leaders proposed one request twice");
             ordered.extend(delivery.summary.ids());
-            if let Some(slot) = replica.checkpoint_due() {
-                replica.checkpoint(Checkpoint { slot, state: [0; 32] });
-            }
+        }
+        while let Some(slot) = replica.checkpoint_due() {
+            replica.checkpoint(Checkpoint { slot, state: [0; 32] });
         }
         let mut outputs = VecDeque::from(replica.poll());
         while let Some(output) = outputs.pop_front() {
@@ -220,4 +220,14 @@ fn a_batch_carried_into_a_failed_epoch_is_not_reported_as_decided() {
     let mut node = Replica::new(params(4), NodeId(2), Arc::new(NamedKeys(NodeId(2))), Slot(1), log, Time::ZERO);
     node.receive_status(NodeId(3), voting(3).status());
     assert!(!node.poll().iter().any(|output| matches!(output, Output::Send(_, Message::Decided { .. }))));
+}
+
+#[test]
+fn nodes_that_have_all_lost_their_vote_logs_go_on_from_their_ledgers() {
+    for size in [1, 4] {
+        let mut cluster = Cluster::new(size);
+        cluster.replicas.iter_mut().for_each(|replica| replica.skip_to(Slot(1003), &[]));
+        cluster.order(0..50);
+        assert!(cluster.replicas.iter().all(|replica| replica.config.epoch == Epoch(0)));
+    }
 }

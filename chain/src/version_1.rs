@@ -1,0 +1,110 @@
+//! Pins the bytes of what nodes store, sign and send. Releases in the field depend on them, so a change that fails
+//! here needs a new version, and a way to read the old one.
+
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use mir::{Certificate, Checkpoint, Claim, Epoch, EpochChange, EpochConfig, Evidence, Justification, Keys, Kind};
+use mir::{NodeId, Record, Slot, Stable, Standing, Status, Summary, Vote};
+
+use crate::era::BlockId;
+use crate::message::{Heartbeat, Message, Transfer};
+use crate::seal::{Annex, Share};
+use crate::store::{Entry, encode};
+
+/// Notes each statement that it signs.
+#[derive(Default)]
+struct Notary(Mutex<Vec<Bytes>>);
+
+impl Keys for Notary {
+    fn sign(&self, statement: &[u8]) -> Bytes {
+        self.0.lock().unwrap().push(Bytes::copy_from_slice(statement));
+        "signature".into()
+    }
+
+    fn verify(&self, _: NodeId, _: &[u8], _: &[u8]) -> bool {
+        false
+    }
+}
+
+fn samples() -> Vec<Bytes> {
+    let (notary, slot, epoch, node) = (Notary::default(), Slot(300), Epoch(5), NodeId(1));
+    let summary = Summary::new(Kind::Config, vec![[1; 32]], [2; 32], 3500);
+    let digest = summary.digest();
+    let claim = Claim { slot, epoch, digest };
+    let vote = Vote::sign(claim, true, &notary);
+    let certificate = Certificate { claim, votes: [(node, (true, vote.signature.clone()))].into() };
+    let checkpoint = Checkpoint { slot: Slot(256), state: [3; 32] };
+    let signature = notary.sign(&checkpoint.statement());
+    let stable = Stable { checkpoint, signatures: [(node, signature.clone())].into() };
+    let (carried, leaders) = (vec![digest], vec![node]);
+    let config = Arc::new(EpochConfig { epoch, start: slot, carried, leaders, preferred_bucket: 7, ephemeral: true });
+    let change = EpochChange::sign(Epoch(6), checkpoint.slot, vec![claim], &notary);
+    let evidence = Evidence { stable: stable.clone(), certificates: vec![certificate.clone()] };
+    let justification = Justification { changes: [(node, change.clone())].into(), evidence: evidence.clone() };
+    let share = Share { signature: "s".into(), creator: "c".into(), endorsement: "e".into() };
+    let fetch = lto::Fetch { key: digest, body: [2; 32], positions: vec![0, 200] };
+    let status =
+        Status { standing: Standing::Voting, epoch, wish: Epoch(6), stable: Slot(1), next: Slot(2), accepted: slot };
+
+    let records = [
+        Record::Standing(Standing::Asking),
+        Record::Standing(Standing::Muted(slot)),
+        Record::Stable(stable.clone()),
+        Record::Left(epoch),
+        Record::Echoed(config.clone()),
+        Record::Entered(config.clone()),
+        Record::Summary(slot, summary.clone()),
+        Record::Voted(vote.clone()),
+        Record::Prepared(certificate),
+    ];
+    let votes = [
+        mir::Message::Propose { summary: summary.clone(), vote: vote.clone() },
+        mir::Message::Prepare(vote.clone()),
+        mir::Message::Commit(claim),
+        mir::Message::Decided { first: slot, digests: vec![digest] },
+        mir::Message::NeedSummary { slot, digest },
+        mir::Message::Summary { slot, summary: Summary::empty() },
+        mir::Message::Checkpoint { checkpoint, signature },
+        mir::Message::Stable(stable),
+        mir::Message::Suspect(epoch),
+        mir::Message::EpochChange { change, evidence, blamed: vec![node] },
+        mir::Message::NewEpoch { config: config.clone(), justification: Some(Arc::new(justification)) },
+        mir::Message::Echo(config.clone()),
+        mir::Message::Ready(config),
+        mir::Message::Testimony(Some(vote)),
+    ];
+    let others = [
+        Message::Heartbeat(Heartbeat { height: 9, mir: Some(([4; 32], status)), busy: true, wants_reply: false }),
+        Message::Share { number: 9, share: share.clone() },
+        Message::Lto(lto::Message::Offer(vec![[1; 32]])),
+        Message::Lto(lto::Message::Want(vec![[1; 32]])),
+        Message::Lto(lto::Message::Forward { ids: vec![[1; 32]], envelopes: Vec::new() }),
+        Message::Lto(lto::Message::Fetch(fetch.clone())),
+        Message::Lto(lto::Message::Parts { fetch, envelopes: Vec::new() }),
+        Message::NeedBlocks { first: 9 },
+        Message::Blocks {
+            first: 9,
+            blocks: vec![Transfer { slot, summary, shares: vec![(node, share)] }],
+            config: Vec::new(),
+        },
+        Message::StockBlocks { blocks: Vec::new() },
+    ];
+
+    let mut samples = notary.0.into_inner().unwrap();
+    samples.push(Annex { config: Some("config".into()), size: 3500, signers: vec![(node, "e".into())] }.encode());
+    samples.push(encode(&Entry::Era(BlockId { number: 8, hash: [4; 32] })));
+    samples.extend(records.map(|record| encode(&Entry::Mir(record))));
+    samples.extend(
+        votes.map(|message| Message::Mir { era: [4; 32], message }).iter().chain(&others).map(|it| it.encode().head),
+    );
+    samples
+}
+
+#[test]
+fn the_bytes_of_version_1_do_not_change() {
+    let lines: Vec<String> =
+        samples().iter().map(|sample| sample.iter().map(|byte| format!("{byte:02x}")).collect()).collect();
+    let text = lines.join("\n");
+    assert!(text == include_str!("version-1.hex").trim_end(), "they are now:\n{text}");
+}
