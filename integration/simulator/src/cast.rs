@@ -3,6 +3,7 @@
 //! Votes, seals and envelopes are signed with a hash of the signer's key and the message. That cannot be forged,
 //! because only a [`Member`] or a [`Client`] computes it, and each for its own key. Admins sign with real ECDSA.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
@@ -37,14 +38,29 @@ static CLIENTS: LazyLock<[Signer; 4]> = LazyLock::new(|| {
         .map(|(organization, name)| organization.signer(name, Role::Client).expect(ISSUED))
 });
 
+thread_local! {
+    static OPERATIONS: Cell<u32> = const { Cell::new(0) };
+}
+
+/// Does some work, and counts the signatures that it makes or verifies.
+pub(crate) fn metered<T>(work: impl FnOnce() -> T) -> (T, u32) {
+    let before = OPERATIONS.get();
+    (work(), OPERATIONS.get().wrapping_sub(before))
+}
+
+fn keyed_hash(key: &PublicKey, message: &[u8]) -> Digest {
+    OPERATIONS.set(OPERATIONS.get().wrapping_add(1));
+    sha256_of_parts([&key.id()[..], message])
+}
+
 fn sign(key: &PublicKey, message: &[u8], salt: u8) -> Bytes {
     let mut signature = vec![salt; SIGNATURE];
-    signature[..size_of::<Digest>()].copy_from_slice(&sha256_of_parts([&key.id()[..], message]));
+    signature[..size_of::<Digest>()].copy_from_slice(&keyed_hash(key, message));
     signature.into()
 }
 
 pub(crate) fn verify(key: &PublicKey, message: &[u8], signature: &[u8]) -> bool {
-    signature.len() == SIGNATURE && signature.starts_with(&sha256_of_parts([&key.id()[..], message]))
+    signature.len() == SIGNATURE && signature.starts_with(&keyed_hash(key, message))
 }
 
 /// A node's keys and certificates.

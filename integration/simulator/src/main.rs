@@ -1,11 +1,13 @@
 //! The simulator's command line.
 
 use std::io::{IsTerminal, stderr};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Instant;
 
 use clap::Parser;
 use simulator::chaos::Run;
+use simulator::scale::{self, Case};
 use simulator::{campaign, log};
 
 /// A shorter run may miss a rare state by chance.
@@ -33,12 +35,22 @@ enum Command {
         #[arg(long)]
         trace: bool,
     },
+    /// Model wide-area throughput, print a table and write a plot
+    Scale {
+        /// Leave out larger clusters. Those of 100 nodes take most of the time
+        #[arg(long, default_value_t = 100)]
+        max_nodes: usize,
+        /// Where to write the plot
+        #[arg(long, default_value = "target/scaling.svg")]
+        plot: PathBuf,
+    },
 }
 
 fn main() -> ExitCode {
     let passed = match Command::parse() {
         Command::Run { seeds, first, keep_going } => run(first, seeds, keep_going),
         Command::Replay { seed, trace } => replay(seed, trace),
+        Command::Scale { max_nodes, plot } => scale(max_nodes, &plot),
     };
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
@@ -60,6 +72,20 @@ fn run(first: u64, seeds: u64, keep_going: bool) -> bool {
         return false;
     }
     results.failures.is_empty()
+}
+
+fn scale(max_nodes: usize, plot: &Path) -> bool {
+    let measure = |case: Case| {
+        let (began, figure) = (Instant::now(), case.measure());
+        eprintln!("{case:?}: {:.0} a second; simulated in {:.1?}", figure.throughput, began.elapsed());
+        figure
+    };
+    let figures: Vec<_> = Case::all().filter(|case| case.nodes <= max_nodes).map(measure).collect();
+    print!("{}", scale::table(&figures));
+    let written = std::fs::write(plot, scale::svg(&figures));
+    written
+        .inspect_err(|cause| eprintln!("Cannot write {}: {cause}; choose another path with --plot", plot.display()))
+        .is_ok()
 }
 
 fn replay(seed: u64, trace: bool) -> bool {

@@ -28,6 +28,19 @@ feats! {
     FailedWrites "failed writes",
     Wipes "wiped nodes",
     Muted "muted nodes",
+    Voided "voided batches",
+    Twins "twins",
+    Equivocations "equivocations",
+    Censored "censored batches",
+    InvalidBatches "invalid batches",
+    ForgedProofs "forged certificates and epochs",
+    ConfigChanges "config changes",
+    Additions "consenters added",
+    Removals "consenters removed",
+    Rekeys "consenters with new keys",
+    Migrations "changes from etcdraft to BFT",
+    LateJoins "joins from a later config block",
+    Invalidated "requests that a config made invalid",
 }
 
 /// What nodes count is summed over the nodes.
@@ -42,6 +55,8 @@ impl Reached {
         self[Feat::Transfers] += counters.transferred_blocks;
         self[Feat::Backfills] += counters.backfilled_bodies;
         self[Feat::StandIns] += counters.stand_in_checks;
+        self[Feat::Voided] += counters.voided_batches;
+        self[Feat::Invalidated] += counters.invalidated_requests;
     }
 
     /// What was never reached.

@@ -4,8 +4,8 @@ use chain::Message;
 use rand::Rng as _;
 use rand::seq::IndexedRandom;
 
-use super::{Cue, Run, pick, up_to};
-use crate::{Fate, Weather, ms};
+use super::{Cue, Run, up_to};
+use crate::{Fate, Weather, ms, pick};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Fault {

@@ -6,9 +6,9 @@ use fabric_protos::RawEnvelope;
 use rand::Rng as _;
 use rand::seq::IndexedRandom;
 
-use super::{Run, pick};
-use crate::Rng;
+use super::Run;
 use crate::cast::Client;
+use crate::{Rng, pick};
 
 #[derive(Clone, Copy, Debug)]
 enum Pattern {

@@ -4,9 +4,11 @@
 //!
 //! - `faults`: the network and the machines.
 //! - `load`: the clients.
+//! - `plots`: Byzantine nodes, and config changes.
 
 mod faults;
 mod load;
+mod plots;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,7 +20,7 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng as _, SeedableRng};
 
 use crate::oracle::tolerated;
-use crate::{Rng, Setup, Time, World, ms};
+use crate::{Rng, Setup, Time, World, ms, pick};
 use faults::{Fault, Remedy};
 use load::Load;
 
@@ -30,6 +32,7 @@ enum Cue {
     Load,
     Fault,
     Remedy(Remedy),
+    Govern,
 }
 
 pub struct Run {
@@ -41,12 +44,13 @@ pub struct Run {
     faults: Vec<Fault>,
     fault_interval: Duration,
     load: Load,
-    /// The nodes whose disks may lose data. With the Byzantine ones they are at most f.
+    /// How many nodes are Byzantine or doomed. No config makes f smaller than this.
+    faulty: usize,
+    /// The nodes whose disks may lose data.
     doomed: Vec<usize>,
-}
-
-fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
-    *choices.choose(rng).expect("there is a choice")
+    traitors: Vec<usize>,
+    /// The time between config updates, if there are any.
+    reign: Option<Duration>,
 }
 
 fn up_to(rng: &mut Rng, most: Duration) -> Duration {
@@ -95,14 +99,19 @@ impl Run {
         }
         let mut doomed: Vec<_> = (0..nodes).collect();
         doomed.shuffle(&mut rng);
-        doomed.truncate(tolerated(nodes));
+        let faulty = tolerated(nodes).saturating_sub(usize::from(rng.random_ratio(1, 6)));
+        doomed.truncate(faulty);
+        let traitors = doomed.extract_if(.., |_| rng.random_bool(0.6)).collect();
         let length = timeout * rng.random_range(4..16);
         let share = pick(&mut rng, &[0.15, 0.3, 0.6]);
         Self {
             faults: Fault::ALL.into_iter().filter(|_| rng.random_bool(share)).collect(),
             fault_interval: length / pick(&mut rng, &[2, 5, 10, 20]),
             load: Load::new(&mut rng, length),
+            reign: rng.random_ratio(1, 3).then(|| length / pick(&mut rng, &[2, 5, 10])),
             cues: BTreeMap::new(),
+            faulty,
+            traitors,
             world,
             rng,
             length,
@@ -114,6 +123,10 @@ impl Run {
     pub fn play(&mut self) {
         tracing::info!("{:?}", self.world.setup);
         tracing::info!(length = ?self.length, faults = ?self.faults, doomed = ?self.doomed, "{:?}", self.load);
+        self.traitors.clone().into_iter().for_each(|node| self.corrupt(node));
+        if let Some(reign) = self.reign {
+            self.cue(reign, Cue::Govern);
+        }
         self.cue(self.load.interval, Cue::Load);
         self.cue(self.fault_interval, Cue::Fault);
         while let Some(((at, _), cue)) = self.cues.pop_first().filter(|((at, _), _)| *at < self.length) {
@@ -126,6 +139,10 @@ impl Run {
                 Cue::Fault => {
                     self.cause_fault();
                     self.cue(2 * self.fault_interval, Cue::Fault);
+                }
+                Cue::Govern => {
+                    self.govern();
+                    self.cue(2 * self.reign.unwrap_or(self.length), Cue::Govern);
                 }
                 Cue::Remedy(remedy) => self.apply(remedy),
             }

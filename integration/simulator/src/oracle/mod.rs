@@ -12,7 +12,7 @@ mod votes;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use chain::Message;
+use chain::{KeyId, Message};
 use channel_config::ChannelConfig;
 use fabric_protos::common::Block;
 use fabric_protos::{Digest, block};
@@ -54,7 +54,14 @@ impl Oracle {
     pub fn see_config(&mut self, config: &Arc<ChannelConfig>) {
         match self.configs.get(config.sequence() as usize) {
             Some(known) => assert!(known.tree() == config.tree(), "P2, agreement: nodes differ on {config:?}"),
-            None => self.configs.push(config.clone()),
+            None => {
+                let old = &self.configs[self.configs.len() - 1];
+                self.reached[Feat::ConfigChanges] += 1;
+                self.reached[Feat::Additions] += u64::from(config.consenters().len() > old.consenters().len());
+                self.reached[Feat::Removals] += u64::from(config.consenters().len() < old.consenters().len());
+                self.reached[Feat::Migrations] += u64::from(config.shape() != old.shape());
+                self.configs.push(config.clone());
+            }
         }
     }
 
@@ -70,9 +77,18 @@ impl Oracle {
                 heartbeat.busy.then_some("busy heartbeats")
             }
             Message::Mir { era, message } => {
-                if let Some(era) = self.eras.get_mut(era) {
-                    let size = self.configs.get(era.sequence).map_or(0, |config| config.consenters().len());
-                    era.see(&votes::Speaker { index: from, node, is_broadcast }, message, size);
+                if let Some(era) = self.eras.get_mut(era)
+                    && let Some(config) = self.configs.get(era.sequence)
+                {
+                    if config.consenters().iter().any(|it| node.member.has(KeyId(it.vote_key.id()))) {
+                        era.see(
+                            &votes::Speaker { index: from, node, is_broadcast },
+                            message,
+                            config.consenters().len(),
+                        );
+                    } else {
+                        assert!(node.trust == Trust::Byzantine, "a node votes in an era that is not its own: n{from}");
+                    }
                 }
                 Some("consensus messages")
             }

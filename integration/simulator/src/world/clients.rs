@@ -1,11 +1,52 @@
 //! Submitting requests.
 
-use chain::{Event, Ticket};
+use std::time::Duration;
+
+use chain::{Cost, Event, Lane, Ticket};
 use fabric_protos::{Digest, RawEnvelope};
 
-use super::World;
+use super::{Step, World};
 use crate::cast::{Client, id_of};
-use crate::{Time, log};
+use crate::{Feat, Time, log, ms, secs};
+
+/// How often saturating clients look for their requests in blocks.
+const PACE: Duration = ms(10);
+const LONGEST_STALL: Duration = secs(120);
+
+/// Clients that keep a number of requests outstanding, and send each to the next honest node.
+pub struct Saturation {
+    outstanding: usize,
+    sent: usize,
+    ordered: usize,
+}
+
+impl Saturation {
+    pub fn new(outstanding: usize) -> Self {
+        Self { outstanding, sent: 0, ordered: 0 }
+    }
+
+    pub fn ordered(&self) -> usize {
+        self.ordered
+    }
+
+    /// Runs until `is_done`, which is told the time and how many requests are ordered. Nobody else may send any.
+    pub fn run(&mut self, world: &mut World, is_done: impl Fn(Time, usize) -> bool) {
+        let nodes = world.honest();
+        let mut progress_at = world.now;
+        while !is_done(world.now, self.ordered) {
+            while self.sent < self.ordered + self.outstanding {
+                world.submit(nodes[self.sent % nodes.len()]);
+                self.sent += 1;
+            }
+            world.run_for(PACE);
+            let ordered = world.oracle.reached[Feat::Transactions] as usize;
+            if std::mem::replace(&mut self.ordered, ordered) < ordered {
+                progress_at = world.now;
+            }
+            assert!(world.now < progress_at + LONGEST_STALL, "a loaded cluster stalls: since {progress_at:?}");
+        }
+    }
+}
 
 impl World {
     /// A new transaction, not yet sent to anyone.
@@ -34,7 +75,16 @@ impl World {
         let (sequence, ticket) = (membership.rules.config().sequence(), Ticket(self.unique()));
         tracing::trace!(ticket = ticket.0, "n{node} is sent request {}", log::short(&request.id()));
         self.oracle.requests.submit(node, ticket, request.id(), envelope, sequence);
-        self.hear(node, Event::Submit { ticket, request });
+        let cost = Cost { hashed_bytes: request.size(), signatures: 1 };
+        let event = Event::Submit { ticket, request };
+        match self.nodes[node].machine.as_mut().zip(self.setup.hardware) {
+            Some((machine, hardware)) => {
+                let upload = machine.receive(self.now, Lane::Bodies, hardware.inflate(cost.hashed_bytes) as usize);
+                let delay = upload + machine.work(self.now, cost);
+                self.schedule_step(delay, node, Step::Hear(event));
+            }
+            None => self.hear(node, event),
+        }
         true
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use chain::{Action, Event, KeyId, Membership};
 
 use super::{Step, Trust, World};
-use crate::cast::seat_of;
+use crate::cast::{metered, seat_of};
 use crate::{Feat, Time};
 
 /// Events that come this close together share a poll. The node's driver sleeps no less either.
@@ -19,25 +19,32 @@ impl World {
         if let Some(backlog) = &mut running.backlog {
             return backlog.push(event);
         }
-        running.chain.handle(self.now, event);
+        let ((), signatures) = metered(|| running.chain.handle(self.now, event));
         running.spins = 0;
-        self.turns[node] = self.turns[node].min(self.now + TURN);
+        let busy = self.nodes[node].think(self.now, signatures);
+        self.turns[node] = self.turns[node].min(self.now + busy.max(TURN));
     }
 
     pub(super) fn turn(&mut self, node: usize) {
         self.turns[node] = Time::MAX;
         let Some(running) = self.nodes[node].running.as_mut().filter(|it| it.backlog.is_none()) else { return };
-        let actions = running.chain.poll(self.now);
+        let (actions, signatures) = metered(|| running.chain.poll(self.now));
         let deadline = running.chain.deadline();
         running.spins = if deadline <= self.now { running.spins + 1 } else { 0 };
         assert!(running.spins < MAX_SPINS, "a chain spins: n{node} keeps asking for a poll at {deadline:?}");
-        self.turns[node] = deadline.max(self.now + TURN);
+        self.turns[node] = deadline.max(self.now + self.nodes[node].think(self.now, signatures).max(TURN));
         actions.into_iter().for_each(|action| self.perform(node, action));
     }
 
     fn perform(&mut self, index: usize, action: Action) {
         let node = &mut self.nodes[index];
         let (sync_time, job_time) = (node.sync_time, node.job_time);
+        let queued = node.machine.as_mut().map_or(Duration::ZERO, |machine| match &action {
+            Action::Run(job) => machine.work(self.now, job.cost()),
+            Action::WriteLedger(write) => machine.write(self.now, write.bytes()),
+            Action::WriteIntake(write) => machine.write(self.now, write.bytes()),
+            _ => Duration::ZERO,
+        });
         let running = node.running.as_mut().expect("only a running chain acts");
         let (time, step) = match action {
             Action::Run(job) => (job_time, Step::Finish(job)),
@@ -51,7 +58,8 @@ impl World {
                 assert!(running.intake_write.replace(write).is_none(), "two intake writes are outstanding: n{index}");
                 (sync_time, Step::SyncIntake)
             }
-            Action::Send { to, message } => return self.send(index, &to, message),
+            Action::Send { to, message } if node.adversary.is_some() => return self.betray(index, &to, message),
+            Action::Send { to, message } => return self.transmit(index, &to, message, Duration::ZERO),
             Action::Answer { ticket, verdict } => {
                 tracing::trace!(ticket = ticket.0, ?verdict, "answers");
                 return self.oracle.requests.answer(ticket, verdict.is_ok());
@@ -66,7 +74,7 @@ impl World {
                 return assert!(node.trust == Trust::Byzantine, "a node halts: n{index} says that {reason}");
             }
         };
-        let delay = self.about(time);
+        let delay = queued + self.about(time);
         self.schedule_step(delay, index, step);
     }
 

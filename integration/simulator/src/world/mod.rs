@@ -4,13 +4,17 @@
 //! - `network`: who hears a message, and when.
 //! - `faults`: what can be done to a node.
 //! - `clients`: submitting requests.
+//! - `operator`: config changes, and the nodes that they call for.
+//! - `hardware`: what size and work cost.
 //! - `settle`: what must hold once the faults have ended.
 
 mod clients;
 mod driver;
 mod faults;
+mod hardware;
 mod network;
 mod node;
+mod operator;
 mod settle;
 
 use std::cmp::Reverse;
@@ -25,8 +29,11 @@ use fabric_protos::common::Block;
 use fabric_protos::orderer::BatchSize;
 use rand::{Rng as _, SeedableRng};
 
+pub use clients::Saturation;
+pub use hardware::Hardware;
 pub use network::{Fate, Weather};
 pub use node::Trust;
+pub use operator::Change;
 
 use crate::cast::{self, Member};
 use crate::oracle::Oracle;
@@ -50,6 +57,8 @@ pub struct Setup {
     /// Each link has a delay of its own, between half of this and all of it. Likewise each sync.
     pub latency: Duration,
     pub sync_time: Duration,
+    /// Makes size and work take time, and sets the links' delays.
+    pub hardware: Option<Hardware>,
     /// Whether messages are encoded and decoded on their way.
     pub encodes: bool,
     /// Makes logs move on to a new file at this length.
@@ -69,6 +78,7 @@ impl Setup {
             options: Options { scale: Scale { checkpoint_period: 16, ..Scale::default() }, ..Options::default() },
             latency: ms(10),
             sync_time: ms(2),
+            hardware: None,
             encodes: true,
             file_limit: None,
             step_limit: 20_000_000,
@@ -78,8 +88,9 @@ impl Setup {
 
 /// Something that will happen to a node.
 enum Happening {
-    /// `dialed` is the key under which the recipient dialed the sender, if it comes on that link.
-    Arrival { from: usize, dialed: Option<KeyId>, message: Rc<Message> },
+    /// `dialed` is the key under which the recipient dialed the sender, if it comes on that link. `bytes` have yet
+    /// to pass the recipient's own link.
+    Arrival { from: usize, dialed: Option<KeyId>, message: Rc<Message>, bytes: usize },
     /// Meant for the chain that has this number among those opened on the node.
     Local { life: u32, step: Step },
 }
@@ -99,7 +110,7 @@ pub struct World {
     pub(crate) nodes: Vec<Node>,
     pub(crate) oracle: Oracle,
     network: Network,
-    genesis: Block,
+    pub(crate) genesis: Block,
     now: Time,
     /// The time, the order of scheduling, and the place in `happenings`.
     agenda: BinaryHeap<Reverse<(Time, u64, usize)>>,
@@ -187,6 +198,16 @@ impl World {
         self.oracle.blocks.len() as u64
     }
 
+    /// How many of the node's blocks lack their body.
+    pub fn missing_bodies(&self, node: usize) -> u64 {
+        self.nodes[node].reader().map_or(0, |reader| reader.missing_count())
+    }
+
+    /// What all nodes have sent, on modelled hardware.
+    pub(crate) fn sent_bytes(&self) -> u64 {
+        self.nodes.iter().flat_map(|node| &node.machine).map(|machine| machine.sent_bytes).sum()
+    }
+
     pub fn reached(&self) -> Reached {
         let mut reached = self.oracle.reached.clone();
         (0..self.nodes.len()).filter_map(|node| self.report(node)).for_each(|it| reached.add_counters(&it.counters));
@@ -242,7 +263,13 @@ impl World {
         self.vacant.push(place);
         self.begin_step(node);
         match happening {
-            Happening::Arrival { from, dialed, message } => self.arrive(node, from, dialed, message),
+            Happening::Arrival { from, dialed, message, bytes } => {
+                let machine = self.nodes[node].machine.as_mut().filter(|_| bytes > 0);
+                match machine.map_or(Duration::ZERO, |machine| machine.receive(self.now, message.lane(), bytes)) {
+                    Duration::ZERO => self.arrive(node, from, dialed, message),
+                    wait => self.schedule(wait, node, Happening::Arrival { from, dialed, message, bytes: 0 }),
+                }
+            }
             Happening::Local { life, step } if life == self.nodes[node].life => self.take_step(node, step),
             Happening::Local { .. } => {}
         }

@@ -88,7 +88,8 @@ impl World {
         self.network.links.push(Vec::new());
         for from in 0..count {
             while self.network.links[from].len() < count {
-                let latency = self.about(self.setup.latency);
+                let (to, hardware) = (self.network.links[from].len(), self.setup.hardware);
+                let latency = hardware.map_or_else(|| self.about(self.setup.latency), |it| (it.latency)(from, to));
                 self.network.links[from].push(Link { latency, is_cut: false });
             }
         }
@@ -110,19 +111,21 @@ impl World {
         }
     }
 
-    pub(super) fn send(&mut self, from: usize, to: &[KeyId], message: Message) {
-        self.transmit(from, to, message, Duration::ZERO);
-    }
-
-    fn transmit(&mut self, from: usize, keys: &[KeyId], mut message: Message, delay: Duration) {
+    pub(crate) fn transmit(&mut self, from: usize, keys: &[KeyId], mut message: Message, delay: Duration) {
+        if keys.is_empty() {
+            return;
+        }
         self.oracle.see_message(self.now, from, &self.nodes[from], &message, keys.len() > 1);
         if self.setup.encodes {
             message = Message::decode(message.encode()).expect("a message does not survive its encoding");
         }
         let routes = self.routes(from, keys);
         tracing::trace!("sends to {:?}: {}", Vec::from_iter(routes.iter().map(|(to, _)| to)), describe(&message));
+        let bytes = self.setup.hardware.map_or(0, |hardware| hardware.weigh(&message));
         let message = Rc::new(message);
         for (to, dialed) in routes {
+            let machine = self.nodes[from].machine.as_mut();
+            let delay = delay + machine.map_or(Duration::ZERO, |machine| machine.send(self.now, message.lane(), bytes));
             let Network { links, weather, filter, .. } = &mut self.network;
             let (link, weather) = (links[from][to], *weather);
             let delay = match filter.as_mut().map_or(Fate::Pass, |filter| filter(from, to, &message)) {
@@ -135,7 +138,7 @@ impl World {
             }
             for _ in 0..1 + u8::from(self.happens(weather.duplication)) {
                 let held = if self.happens(weather.delays) { self.rng.random::<f64>().powi(2) } else { 0.0 };
-                let arrival = Happening::Arrival { from, dialed, message: message.clone() };
+                let arrival = Happening::Arrival { from, dialed, message: message.clone(), bytes };
                 self.schedule(delay + weather.longest_delay.mul_f64(held), to, arrival);
             }
         }
@@ -180,6 +183,12 @@ impl World {
             _ => return,
         };
         tracing::trace!("hears n{caller}: {}", describe(&message));
+        if self.nodes[node].adversary.is_some() {
+            let key = self.contact(node, caller).unwrap_or(self.nodes[caller].member.key(Key::Msp));
+            if self.overhear(node, key, &message) {
+                return;
+            }
+        }
         self.hear(node, Event::Message { from, message: Rc::unwrap_or_clone(message) });
     }
 }

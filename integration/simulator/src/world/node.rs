@@ -9,7 +9,9 @@ use fabric_protos::common::Block;
 use ledger::{CatalogKind, Disk, Journal, Ledger, MemoryDisk, Reader};
 use rand::Rng as _;
 
+use super::hardware::Machine;
 use super::{Step, World};
+use crate::byzantine::Adversary;
 use crate::cast::Member;
 use crate::{Feat, Time, secs};
 
@@ -29,6 +31,8 @@ pub enum Trust {
 pub(crate) struct Node {
     pub member: Arc<Member>,
     pub trust: Trust,
+    pub adversary: Option<Adversary>,
+    pub machine: Option<Machine>,
     pub options: Options,
     pub origin: Origin,
     pub disk: MemoryDisk,
@@ -67,6 +71,11 @@ pub(crate) struct Running {
 impl Node {
     pub fn reader(&self) -> Option<Reader> {
         self.ledger.as_ref().map(Ledger::reader)
+    }
+
+    /// How long until the chain's thread is free, once it has also made or verified so many signatures.
+    pub fn think(&mut self, now: Time, signatures: u32) -> Duration {
+        self.machine.as_mut().map_or(Duration::ZERO, |machine| machine.sign(now, signatures))
     }
 
     pub fn membership(&self) -> Option<&Arc<Membership>> {
@@ -115,6 +124,8 @@ impl World {
         self.nodes.push(Node {
             member,
             trust: Trust::Correct,
+            adversary: None,
+            machine: self.setup.hardware.map(Machine::new),
             options: self.setup.options.clone(),
             origin: Origin::Joined(join_block),
             disk,

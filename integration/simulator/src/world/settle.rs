@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use chain::{Backfill, Event};
 
-use super::{Trust, World};
+use super::{Change, Trust, World};
 use crate::{Feat, log, secs};
 
 /// Timeouts double up to 64 times their floor, and a leader sits out up to 320 s.
@@ -30,10 +30,13 @@ impl World {
         self.heal();
         self.insist(Self::has_converged);
         tracing::info!("The cluster has converged, and each node gets one more request");
-        for node in self.honest() {
-            self.submit(node);
-        }
-        self.insist(Self::has_converged);
+        let consenters: Vec<_> = self.honest().into_iter().filter(|&node| self.is_consenter(node)).collect();
+        let probes: Vec<_> = consenters.into_iter().map(|node| (node, self.submit(node))).collect();
+        self.insist(|world| {
+            world.has_converged()?;
+            let lost = probes.iter().find(|(_, id)| world.ordered(id).is_none());
+            lost.map_or(Ok(()), |(node, _)| Err(format!("P5, liveness: n{node} gets no new request ordered")))
+        });
         let mut read = vec![0; self.nodes.len()];
         self.insist(|world| world.serves_all_blocks(&mut read));
         if self.nodes.iter().all(|node| node.trust != Trust::Byzantine) {
@@ -52,7 +55,13 @@ impl World {
         (0..self.nodes.len()).filter(|&node| self.nodes[node].trust != Trust::Byzantine).collect()
     }
 
+    fn is_consenter(&self, node: usize) -> bool {
+        self.nodes[node].membership().is_some_and(|membership| membership.consenter)
+    }
+
+    /// Also does what the operators must: starts new nodes, and ends maintenance.
     fn has_converged(&mut self) -> Verdict {
+        let is_staffed = self.operate();
         for node in self.honest() {
             let Some(report) = self.report(node) else {
                 return Err(format!("a node stays down: n{node}, {:?}", self.nodes[node].trouble));
@@ -60,8 +69,16 @@ impl World {
             let (height, pending) = (report.height, report.pending);
             require!(height == self.height(), "P4, totality: n{node} has {height} of {} blocks", self.height());
             require!(report.abstains.is_none(), "a node does not vote again: n{node}, {:?}", report.abstains);
-            require!(pending == 0, "requests stay pending: n{node} has {pending}");
+            require!(pending == 0 || self.config().in_maintenance(), "requests stay pending: n{node} has {pending}");
             require!(report.stalled_since.is_none(), "a block stays unsealed: n{node} has work, and seals nothing");
+        }
+        require!(is_staffed, "a consenter never starts: {:?} is not in force everywhere", self.config());
+        let sequence = self.oracle.blocks.last().map_or(0, |block| block.sequence) as u64;
+        require!(self.config().sequence() == sequence, "a config never takes effect: number {sequence}");
+        if self.config().in_maintenance() {
+            let update = self.update(Change::Maintenance(false));
+            self.honest().into_iter().for_each(|node| _ = self.broadcast(node, &update));
+            return Err("maintenance never ends: no update is ordered".into());
         }
         let trust = |node: usize| self.nodes[node].trust;
         if let Some((ticket, node)) = self.oracle.requests.open_tickets().find(|it| trust(it.1) != Trust::Byzantine) {
@@ -102,8 +119,7 @@ impl World {
         let (at, node, what) = self.oracle.last_noise;
         require!(self.now >= at + QUIET, "the cluster does not go quiet: n{node} still sends {what}");
         for node in self.honest() {
-            let is_consenter = self.nodes[node].membership().is_some_and(|it| it.consenter);
-            let Some(report) = self.report(node).filter(|_| is_consenter) else { continue };
+            let Some(report) = self.report(node).filter(|_| self.is_consenter(node)) else { continue };
             let expected = self.nodes[node].options.max_leaders.unwrap_or(usize::MAX).min(report.consenters);
             require!(report.leaders.len() == expected, "a node does not lead again: n{node} has {:?}", report.leaders);
         }

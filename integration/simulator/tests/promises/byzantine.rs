@@ -1,0 +1,127 @@
+//! Nodes and clients that misbehave on purpose.
+
+use chain::Options;
+use simulator::cast::{Client, id_of};
+use simulator::{Feat, Flaw, Saturation, Setup, Trick, World, ms, secs};
+
+use crate::{epoch, order, started, submit, wait_for};
+
+/// The protocol's real constants.
+fn sixteen() -> Setup {
+    Setup { options: Options::default(), batch_timer: ms(500), latency: ms(40), encodes: false, ..Setup::of(16) }
+}
+
+#[test]
+fn with_f_censoring_leaders_of_sixteen_every_request_commits() {
+    let mut world = started(sixteen());
+    // Buckets pass from a leader to its successor, so censors in a row hold a request up the longest.
+    (0..5).for_each(|node| world.corrupt(node, &[Trick::Censor], &[], 1.0));
+    let began = world.now();
+    let ids: Vec<_> = (0..110).map(|index| world.submit(5 + index % 11)).collect();
+    wait_for(&mut world, &ids);
+    assert!(world.reached()[Feat::Censored] > 0);
+    println!("With 5 of 16 leaders censoring, the last request took {:.1?}", world.now() - began);
+}
+
+#[test]
+fn one_straggler_of_sixteen_just_inside_the_timeout_costs_under_30_percent() {
+    let ordered_in_a_minute = |delay| {
+        let mut world = started(sixteen());
+        world.corrupt(3, &[Trick::Straggle(delay)], &[], 1.0);
+        let mut load = Saturation::new(160);
+        load.run(&mut world, |now, _| now > secs(61));
+        load.ordered() as f64
+    };
+    let delay = Options::default().epoch_timeout.mul_f64(0.9);
+    let share = ordered_in_a_minute(delay) / ordered_in_a_minute(ms(0));
+    println!("With one straggler of 16, throughput is {:.0}% of the fault-free figure", 100.0 * share);
+    assert!(share > 0.7, "throughput fell to {share}");
+}
+
+#[test]
+fn no_invalid_batch_becomes_a_block_and_its_leader_is_removed() {
+    for flaw in Flaw::ALL.into_iter().filter(|&flaw| flaw != Flaw::Repeat) {
+        let mut world = started(Setup::of(4));
+        world.corrupt(2, &[Trick::Propose(flaw)], &[], 1.0);
+        order(&mut world, 0, 20);
+        assert!(world.reached()[Feat::InvalidBatches] > 0, "{flaw:?}");
+        assert!(!world.report(0).unwrap().leaders.contains(&3), "{flaw:?}");
+        world.settle();
+    }
+}
+
+#[test]
+fn a_leader_that_repeats_an_ordered_request_wastes_only_its_slot() {
+    let mut world = started(Setup::of(4));
+    order(&mut world, 0, 20);
+    world.corrupt(2, &[Trick::Propose(Flaw::Repeat)], &[], 1.0);
+    order(&mut world, 0, 20);
+    assert!(world.reached()[Feat::Voided] > 0);
+    world.settle();
+}
+
+#[test]
+fn equivocation_forks_nothing() {
+    for nodes in 4..=7 {
+        let mut world = started(Setup::of(nodes));
+        world.corrupt(0, &[Trick::Equivocate, Trick::RubberStamp], &[1, 2], 1.0);
+        order(&mut world, 1, 40);
+        assert!(world.reached()[Feat::Equivocations] > 0);
+        world.settle();
+    }
+}
+
+#[test]
+fn twins_fork_nothing() {
+    let mut world = World::new(Setup::of(4));
+    let twin = world.twin(0, &[1]);
+    world.run_for(secs(1));
+    for _ in 0..10 {
+        submit(&mut world, 0, 8);
+        submit(&mut world, twin, 8);
+        order(&mut world, 2, 4);
+    }
+    world.settle();
+}
+
+#[test]
+fn withheld_bodies_and_seals_hold_nothing_up_for_good() {
+    let mut world = started(Setup::of(4));
+    world.corrupt(1, &[Trick::RubberStamp, Trick::WithholdBodies, Trick::WithholdShares], &[], 1.0);
+    order(&mut world, 0, 40);
+    world.settle();
+}
+
+#[test]
+fn false_heartbeats_and_decisions_from_one_node_change_no_block() {
+    let mut world = started(Setup::of(4));
+    world.corrupt(3, &[Trick::FalseHeartbeats, Trick::FalseDecisions, Trick::FalseBlocks], &[], 1.0);
+    world.crash(0);
+    order(&mut world, 1, 100);
+    world.settle();
+}
+
+#[test]
+fn one_payload_under_many_signatures_is_ordered_once() {
+    let mut world = started(Setup::of(7));
+    let request = world.transaction(Client::Mallory, 0);
+    for node in 0..7 {
+        assert!(world.broadcast(node, &Client::Mallory.sign(request.payload(), node as u8)));
+    }
+    wait_for(&mut world, &[id_of(&request)]);
+    world.settle();
+    assert_eq!((epoch(&world, 0), world.reached()[Feat::Voided]), (0, 0));
+}
+
+#[test]
+fn a_flooding_client_delays_only_itself() {
+    let mut world = started(Setup::of(4));
+    for _ in 0..3000 {
+        let request = world.transaction(Client::Mallory, 0);
+        world.broadcast(0, &request);
+    }
+    world.run_for(ms(100));
+    order(&mut world, 0, 1);
+    assert!(world.reached()[Feat::Transactions] < 1000);
+    world.settle();
+}

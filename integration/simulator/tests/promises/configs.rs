@@ -1,0 +1,159 @@
+//! Config changes and changing consenters.
+
+use chain::{Backfill, Message};
+use channel_config::Shape;
+use fabric_protos::Digest;
+use mir::Kind;
+use mir::Message::{Commit, Propose};
+use simulator::cast::{Client, id_of};
+use simulator::{Change, Fate, Feat, Setup, World, ms, secs};
+
+use crate::{order, record, started, submit, wait, wait_for};
+
+const SHAPES: [Shape; 2] = [Shape::Bft, Shape::Raft];
+
+fn propose(world: &mut World, node: usize, change: Change) -> Digest {
+    let update = world.update(change);
+    assert!(world.broadcast(node, &update), "{change:?} is refused");
+    id_of(&update)
+}
+
+/// Gets the change ordered, and does what it asks of the operators.
+fn make(world: &mut World, node: usize, change: Change) {
+    let id = propose(world, node, change);
+    wait_for(world, &[id]);
+    world.run_for(secs(1));
+    wait(world, World::operate);
+    world.run_for(secs(1));
+}
+
+#[test]
+fn the_slots_after_a_config_block_are_void() {
+    let mut world = started(Setup::of(4));
+    let tape = record(&mut world, |message| if let Commit(_) = message { Fate::Delay(ms(400)) } else { Fate::Pass });
+    let update = propose(&mut world, 0, Change::MaxMessageCount(2));
+    world.run_for(ms(100));
+    let ids = submit(&mut world, 0, 100);
+    wait_for(&mut world, &ids);
+
+    let proposals = tape.take().into_iter().filter_map(|(_, era, message)| match message {
+        Propose { summary, vote } => Some((era, vote.claim.slot, summary)),
+        _ => None,
+    });
+    let (era, slot, _) = proposals.clone().find(|(.., summary)| summary.kind() == Kind::Config).unwrap();
+    assert!(proposals.into_iter().any(|later| later.0 == era && later.1 > slot && later.2.ids().len() == 10));
+    let (number, _) = world.ordered(&update).unwrap();
+    assert!(world.blocks().skip(number as usize).all(|(_, count)| count <= 2));
+    world.settle();
+}
+
+#[test]
+fn of_two_rival_updates_one_is_ordered() {
+    let mut world = started(Setup::of(4));
+    let rivals = [1, 2].map(|node| propose(&mut world, node, Change::MaxMessageCount(node as u32)));
+    world.settle();
+    assert_eq!(rivals.iter().filter_map(|id| world.ordered(id)).count(), 1);
+    assert_eq!(world.reached()[Feat::Invalidated], 1);
+}
+
+#[test]
+fn a_pending_request_is_judged_again_under_a_new_config() {
+    let mut world = started(Setup::of(4));
+    world.isolate(&[3]);
+    let [guest, member] = [Client::Guest, Client::Bob].map(|client| world.transaction(client, 0));
+    assert!(world.broadcast(3, &guest) && world.broadcast(3, &member));
+    make(&mut world, 0, Change::ExpelGuests);
+    world.settle();
+    assert!(world.ordered(&id_of(&guest)).is_none() && world.ordered(&id_of(&member)).is_some());
+}
+
+#[test]
+fn a_request_waits_out_the_change_from_etcdraft_to_bft() {
+    let mut world = started(Setup { shape: Shape::Raft, ..Setup::of(4) });
+    world.isolate(&[3]);
+    let id = world.submit(3);
+    make(&mut world, 0, Change::Maintenance(true));
+    world.heal();
+    make(&mut world, 0, Change::ToBft);
+    assert!(world.config().shape() == Shape::Bft && world.ordered(&id).is_none());
+    make(&mut world, 0, Change::Maintenance(false));
+    wait_for(&mut world, &[id]);
+    world.settle();
+}
+
+#[test]
+fn a_channel_grows_from_one_node_to_seven_and_shrinks_to_others() {
+    for shape in SHAPES {
+        let mut world = started(Setup { shape, ..Setup::of(1) });
+        for change in (1..7).map(Change::Add).chain((1..4).map(Change::Remove)) {
+            submit(&mut world, 0, 10);
+            make(&mut world, 0, change);
+        }
+        make(&mut world, 0, Change::Remove(0));
+        world.settle();
+        assert_eq!(world.config().consenters().len(), 3);
+    }
+}
+
+#[test]
+fn every_node_gets_new_keys_in_turn() {
+    for shape in SHAPES {
+        let mut world = started(Setup { shape, ..Setup::of(4) });
+        for node in 0..4 {
+            submit(&mut world, node, 10);
+            make(&mut world, node, Change::Rekey(node));
+        }
+        world.settle();
+        assert_eq!(world.reached()[Feat::Rekeys], 4);
+    }
+}
+
+#[test]
+fn a_follower_joins_from_a_later_config_block_and_is_promoted() {
+    for shape in SHAPES {
+        let mut world = started(Setup { shape, ..Setup::of(4) });
+        order(&mut world, 0, 30);
+        make(&mut world, 0, Change::MaxMessageCount(3));
+        let follower = world.join(4).unwrap();
+        order(&mut world, 0, 30);
+        wait(&mut world, |world| world.report(follower).unwrap().height == world.height());
+        make(&mut world, 0, Change::Add(4));
+        world.crash(1);
+        order(&mut world, follower, 10);
+        world.settle();
+    }
+}
+
+#[test]
+fn a_removed_consenter_keeps_forwarding() {
+    for shape in SHAPES {
+        let mut world = started(Setup { shape, ..Setup::of(4) });
+        world.isolate(&[3]);
+        let ids = submit(&mut world, 3, 5);
+        make(&mut world, 0, Change::Remove(3));
+        world.restart(3);
+        world.heal();
+        wait_for(&mut world, &ids);
+        world.settle();
+    }
+}
+
+#[test]
+fn a_removal_waits_until_those_that_stay_hold_the_bodies() {
+    let mut setup = Setup::of(4);
+    setup.options.backfill = Backfill::OnDemand;
+    let mut world = started(setup);
+    order(&mut world, 3, 40);
+    world.filter(|_, _, message| match message {
+        Message::Lto(lto::Message::Parts { fetch, .. }) if fetch.key == fetch.body => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    let removal = propose(&mut world, 0, Change::Remove(3));
+    world.run_for(secs(10));
+    assert!(world.ordered(&removal).is_none());
+    world.heal();
+    wait_for(&mut world, &[removal]);
+    assert!((0..3).filter(|&node| world.missing_bodies(node) == 0).count() >= 2);
+    world.wipe(3);
+    world.settle();
+}
