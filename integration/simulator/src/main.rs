@@ -65,7 +65,8 @@ fn run(first: u64, seeds: u64, keep_going: bool) -> bool {
     if is_watched {
         eprintln!();
     }
-    println!("{results}, in {:.1?}", began.elapsed());
+    let (longest, slowest) = results.slowest;
+println!("{results}, in {:.1?}. The slowest was {slowest}, at {longest:.1?}", began.elapsed());
     let missed = results.reached.missed();
     if results.failures.is_empty() && seeds >= THOROUGH && !missed.is_empty() {
         println!("But the run never reached: {}", missed.join(", "));

@@ -84,6 +84,7 @@ fn setup(seed: u64, rng: &mut Rng) -> Setup {
         encodes: rng.random_ratio(1, 3),
         file_limit: rng.random_ratio(1, 3).then(|| pick(rng, &[4 << 10, 32 << 10])),
         step_limit: 3_000_000,
+        hardware: None,
     }
 }
 

@@ -104,14 +104,16 @@ fn a_revived_certificate_orders_nothing_twice() {
         // Epoch 1 begins without it, orders the request in slot 0, and gets no further.
         EpochChange { change, .. } if change.epoch == Epoch(1) => from == 2,
         Prepare(vote) if vote.claim.epoch == Epoch(1) => vote.claim.slot > Slot(0),
-        _ => false,
+// The next cannot begin without the account of n2, and so carries its old certificate.
+EpochChange { .. } => from == 0,
+_ => false,
     });
     let request = led_by(&mut world, 3);
     (0..4).for_each(|node| _ = world.broadcast(node, &request));
     wait_for(&mut world, &[id_of(&request)]);
     assert_eq!(epoch(&world, 1), 1);
 
-    // Epoch 2 is that of n2, which carries its old certificate.
+    
     order(&mut world, 0, 1);
     assert!(world.reached()[Feat::Voided] > 0);
     world.settle();

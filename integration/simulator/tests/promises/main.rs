@@ -1,7 +1,7 @@
 //! Scripts for the hazards that the protocol is built against, and a few hundred seeds.
 //!
-//! The oracle checks safety throughout each script, and `settle` checks liveness at its end. To watch one, call
-//! `simulator::log::print` in it.
+//! The oracle checks safety throughout each script, and `settle` checks liveness at its end. To watch one, set
+//! `SIMULATOR_LOG` to `debug` or `trace`.
 
 mod byzantine;
 mod configs;
@@ -19,7 +19,8 @@ use simulator::{Fate, Setup, World, secs};
 
 /// A cluster whose nodes have found each other.
 fn started(setup: Setup) -> World {
-    let mut world = World::new(setup);
+    if let Ok(level) = std::env::var("SIMULATOR_LOG") { simulator::log::print(level == "trace"); }
+let mut world = World::new(setup);
     world.run_for(secs(1));
     world
 }
