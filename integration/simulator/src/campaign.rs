@@ -46,8 +46,8 @@ pub struct Results {
     pub failures: BTreeMap<u64, String>,
     /// Summed over the seeds that passed.
     pub reached: Reached,
-/// The longest that a seed took on the real clock, and that seed.
-pub slowest: (Duration, u64),
+    /// The longest that a seed took on the real clock, and that seed.
+    pub slowest: (Duration, u64),
 }
 
 /// Runs the seeds: all of them, or until one fails. `progress` sees the results whenever they grow.
@@ -71,7 +71,7 @@ pub fn run(seeds: Range<u64>, keep_going: bool, mut progress: impl FnMut(&Result
             Ok((seed, None)) => _ = running.insert(seed, Instant::now()),
             Ok((seed, Some(result))) => {
                 let took = running.remove(&seed).as_ref().map_or(Duration::ZERO, Instant::elapsed);
-results.slowest = results.slowest.max((took, seed));
+                results.slowest = results.slowest.max((took, seed));
                 match result {
                     Ok(reached) => {
                         results.passed += 1;

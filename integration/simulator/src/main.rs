@@ -10,6 +10,9 @@ use simulator::chaos::Run;
 use simulator::scale::{self, Case};
 use simulator::{campaign, log};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A shorter run may miss a rare state by chance.
 const THOROUGH: u64 = 200;
 
@@ -66,7 +69,7 @@ fn run(first: u64, seeds: u64, keep_going: bool) -> bool {
         eprintln!();
     }
     let (longest, slowest) = results.slowest;
-println!("{results}, in {:.1?}. The slowest was {slowest}, at {longest:.1?}", began.elapsed());
+    println!("{results}, in {:.1?}. The slowest was {slowest}, at {longest:.1?}", began.elapsed());
     let missed = results.reached.missed();
     if results.failures.is_empty() && seeds >= THOROUGH && !missed.is_empty() {
         println!("But the run never reached: {}", missed.join(", "));

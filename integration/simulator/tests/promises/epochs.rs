@@ -1,11 +1,15 @@
 //! When epochs change, when they must not, and what they carry over.
 
+use std::cell::Cell;
+use std::rc::Rc;
+
+use chain::Message;
 use mir::Message::{Commit, Decided, EpochChange, Prepare, Suspect};
 use mir::{Epoch, Slot};
 use simulator::cast::id_of;
 use simulator::{Fate, Feat, Saturation, Setup, ms, secs};
 
-use crate::{epoch, led_by, lose, order, record, started, submit, wait, wait_for};
+use crate::{epoch, led_by, lose, order, started, submit, wait, wait_for};
 
 #[test]
 fn every_cluster_size_orders_and_then_goes_quiet_in_its_first_epoch() {
@@ -66,11 +70,16 @@ fn a_dead_node_costs_one_pause_and_leads_again() {
 #[test]
 fn a_lone_suspecter_keeps_working() {
     let mut world = started(Setup::of(4));
-    let tape = record(&mut world, |_| Fate::Pass);
-    world.cut(|_, to| to == 3);
-    let request = led_by(&mut world, 3);
-    world.broadcast(3, &request);
-    wait(&mut world, |_| tape.borrow().iter().any(|said| matches!(said, (3, _, Suspect(_)))));
+    let suspects = Rc::new(Cell::new(false));
+    let witness = suspects.clone();
+    world.filter(move |from, to, message| {
+        witness.set(witness.get() || (from == 3 && matches!(message, Message::Mir { message: Suspect(_), .. })));
+        let is_outcome =
+            matches!(message, Message::Mir { message: Commit(_) | Decided { .. }, .. } | Message::Blocks { .. });
+        if to == 3 && is_outcome { Fate::Drop } else { Fate::Pass }
+    });
+    order(&mut world, 0, 1);
+    wait(&mut world, |_| suspects.get());
     world.heal_network();
     wait(&mut world, |world| world.report(3).unwrap().height == 2);
 
@@ -104,16 +113,15 @@ fn a_revived_certificate_orders_nothing_twice() {
         // Epoch 1 begins without it, orders the request in slot 0, and gets no further.
         EpochChange { change, .. } if change.epoch == Epoch(1) => from == 2,
         Prepare(vote) if vote.claim.epoch == Epoch(1) => vote.claim.slot > Slot(0),
-// The next cannot begin without the account of n2, and so carries its old certificate.
-EpochChange { .. } => from == 0,
-_ => false,
+        // The next cannot begin without the account of n2, and so carries its old certificate.
+        EpochChange { .. } => from == 0,
+        _ => false,
     });
     let request = led_by(&mut world, 3);
     (0..4).for_each(|node| _ = world.broadcast(node, &request));
     wait_for(&mut world, &[id_of(&request)]);
     assert_eq!(epoch(&world, 1), 1);
 
-    
     order(&mut world, 0, 1);
     assert!(world.reached()[Feat::Voided] > 0);
     world.settle();

@@ -19,8 +19,10 @@ use simulator::{Fate, Setup, World, secs};
 
 /// A cluster whose nodes have found each other.
 fn started(setup: Setup) -> World {
-    if let Ok(level) = std::env::var("SIMULATOR_LOG") { simulator::log::print(level == "trace"); }
-let mut world = World::new(setup);
+    if let Ok(level) = std::env::var("SIMULATOR_LOG") {
+        simulator::log::print(level == "trace");
+    }
+    let mut world = World::new(setup);
     world.run_for(secs(1));
     world
 }
