@@ -13,8 +13,10 @@ use crate::message::{Fetch, Finding, Message, Output};
 use crate::serve::CACHE_TIME;
 use crate::{Lto, Peer};
 
-/// How long a source has to answer, on top of the time for the transfer.
+/// How long a source has to answer, on top of the time for the transfer. Where checks are slow it has longer,
+/// since asking again would only add to a full link.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
+const LONGEST_ANSWER_TIMEOUT: Duration = Duration::from_secs(8);
 /// A source that failed is asked last for this long.
 const DISTRUST: Duration = Duration::from_secs(10);
 /// The pause before a check asks all its sources again.
@@ -213,6 +215,7 @@ impl<P: Peer> Lto<P> {
     pub(crate) fn advance_assemblies(&mut self) {
         let Bodies { assemblies, awaited, distrusted, serial, .. } = &mut self.bodies;
         distrusted.retain(|_, until| *until > self.now);
+        let timeout = (3 * self.duties.durations.median()).clamp(ANSWER_TIMEOUT, LONGEST_ANSWER_TIMEOUT);
         assemblies.retain(|_, assembly| {
             let Stage::Gathering { until, asked } = assembly.stage else { return true };
             if assembly.is_whole() {
@@ -237,10 +240,8 @@ impl<P: Peer> Lto<P> {
                         .summary
                         .as_ref()
                         .map_or(if assembly.sources.is_empty() { self.largest_body } else { 0 }, Summary::size);
-                    assembly.stage = Stage::Gathering {
-                        until: self.now + ANSWER_TIMEOUT + transfer_time(size),
-                        asked: Some(source),
-                    };
+                    assembly.stage =
+                        Stage::Gathering { until: self.now + timeout + transfer_time(size), asked: Some(source) };
                     assembly.asked.retain(|&earlier| earlier != source);
                     assembly.asked.push(source);
                     self.outputs.push(Output::Send(source, Message::Fetch(assembly.fetch())));

@@ -39,7 +39,7 @@ pub(crate) struct Duties {
     /// Finished checks, by the batch's digest, with whether it is valid.
     pub verdicts: Vec<(Digest, bool)>,
     /// How long this node's own checks take: the measure of what to expect of the others.
-    durations: Samples,
+    pub durations: Samples,
     wake_at: Option<Time>,
 }
 

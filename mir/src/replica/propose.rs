@@ -10,10 +10,11 @@ use crate::slot::Accepted;
 use crate::summary::Summary;
 use crate::types::{Epoch, RequestId, Slot, Time};
 
-/// How many rounds of slots may be undelivered at once.
-const PIPELINE_ROUNDS: u64 = 4;
+/// How many rounds of slots may be undelivered at once. More would fill a longer link, but a request that is in
+/// the pipeline no longer yields to another client's.
+const PIPELINE_ROUNDS: u64 = 8;
 /// A lone leader needs this many slots in flight to fill a wide-area link.
-const PIPELINE_SLOTS: u64 = 16;
+const PIPELINE_SLOTS: u64 = 32;
 /// Peers pay for each block, so at moderate load the leaders together cut partial batches at about this interval.
 const BLOCK_INTERVAL: Duration = Duration::from_millis(25);
 
