@@ -6,7 +6,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
-use fabric_protos::common::Block;
+use channel_config::Shape;
 use network_tests::{Channel, Network, Node, Ran, Service, command, eventually, run};
 
 /// One of Fabric 3's binaries.
@@ -30,14 +30,16 @@ fn find(variable: &str, name: &str) -> Option<PathBuf> {
     Some(file.canonicalize().unwrap_or_else(|_| panic!("there is no {}: mend {variable}", file.display())))
 }
 
-/// Stock SmartBFT serves a config block before it has restarted under it. A proposal that arrives in between is lost,
-/// and the channel stands still for over a minute.
-pub fn await_smartbft_restart(nodes: &[Node], config_block: &Block) {
-    let next = format!(", sequence {},", config_block.header.as_ref().unwrap().number + 1);
-    for node in nodes {
-        eventually("SmartBFT to restart", || {
-            let has_restarted = node.log().lines().any(|line| line.contains("Starting view") && line.contains(&next));
-            ensure!(has_restarted, "{} has not", **node);
+/// Waits until stock SmartBFT has digested the newest config. One that concerns it makes it restart after it has begun to
+/// serve the block. A proposal that arrives in between is lost, and the channel stands still for over a minute.
+pub fn settle(channel: &Channel, nodes: &[Node], newest_at: &Node) {
+    let (block, config) = channel.config(newest_at);
+    let restarted = format!(", sequence {}, and decisions", block.header.unwrap().number + 1);
+    let carried_on = format!("Verification sequence changed: {} -->", config.sequence() - 1);
+    for node in nodes.iter().filter(|_| config.shape() == Shape::Bft) {
+        eventually("SmartBFT to take up the config", || {
+            let log = node.log();
+            ensure!(log.contains(&restarted) || log.contains(&carried_on), "{} has not", **node);
             Ok(())
         });
     }

@@ -32,10 +32,8 @@ fn takes_over_at_different_heights(shape: Shape) {
 
     let peer = Peer::join(&network, &channel);
     peer.transact(leader);
-    let config_block = network.update(&channel, leader, |draft| draft.set_batch_timer(Duration::from_millis(40)));
-    if shape == Shape::Bft {
-        stock::await_smartbft_restart(&network.nodes, &config_block);
-    }
+    network.update(&channel, leader, |draft| draft.set_batch_timer(Duration::from_millis(40)));
+    stock::settle(&channel, &network.nodes, leader);
     channel.submit(leader, "held by all");
     channel.verify(nodes);
     earliest.kill();

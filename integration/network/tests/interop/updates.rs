@@ -16,6 +16,8 @@ use crate::stock;
 
 /// For each shape, not counting those that only we refuse.
 const COMPARED: usize = 150;
+/// Stock Raft's refusals while it has yet to hear from the other nodes. They are no verdict on an update.
+const NOT_READY: [&str; 2] = ["no Raft leader", "nodes are alive"];
 
 #[derive(Debug)]
 enum Verdict {
@@ -40,8 +42,8 @@ fn agree_on_generated_updates(shape: Shape) {
         let case = generator.case(&config);
         // The stock orderer would commit these, and halt.
         let verdict = (case.expect != Expect::RefusedOnlyHere).then(|| judge(&channel, nodes, &case, &mut config));
-        if shape == Shape::Bft && matches!(verdict, Some(Verdict::Accepted(_))) {
-            stock::await_smartbft_restart(nodes, &channel.config(&nodes[0]).0);
+        if matches!(verdict, Some(Verdict::Accepted(_))) {
+            stock::settle(&channel, nodes, &nodes[0]);
         }
         compared += usize::from(verdict.is_some());
         cases.push((case, verdict));
@@ -93,7 +95,9 @@ fn judge(channel: &Channel, nodes: &[Node], case: &Case, config: &mut ChannelCon
     let refusal =
         eventually(&format!("a verdict on {}", case.name), || match channel.broadcast(&nodes[0], &case.envelope) {
             Ok(()) => Ok(None),
-            Err(Error::Refused { status, info, .. }) if !info.contains("no Raft leader") => Ok(Some((status, info))),
+            Err(Error::Refused { status, info, .. }) if !NOT_READY.iter().any(|text| info.contains(text)) => {
+                Ok(Some((status, info)))
+            }
             Err(error) => Err(error.into()),
         });
     if let Some((status, info)) = refusal {
