@@ -145,10 +145,13 @@ impl Rules {
             )));
         }
         let signer = opened.signer().map_err(Refusal::bad)?;
-        let creator = self.config.msps().identity(&signer.creator).map_err(Refusal::forbidden)?;
-        if self.config.checks_expiry() && unix_time.is_some_and(|now| now >= creator.not_after()) {
+        let creator = self.config.msps().identity(&signer.creator);
+        // Fabric reports expiry first, whoever issued the certificate.
+        let not_after = || creator.as_ref().map_or_else(|_| msp::expiry_of(&signer.creator), |it| Some(it.not_after()));
+        if self.config.checks_expiry() && unix_time.is_some_and(|now| not_after().is_some_and(|end| now >= end)) {
             return Err(Refusal::bad("broadcast client identity expired"));
         }
+        let creator = creator.map_err(Refusal::forbidden)?;
         let writers = self.config.writers().ok_or_else(|| Refusal::bad("the channel has no Writers policy"))?;
         if !writers.satisfied_by(slice::from_ref(&creator)) {
             return Err(match creator.validity() {

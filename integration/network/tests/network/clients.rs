@@ -5,6 +5,7 @@ use channel_config::Shape;
 use fabric_protos::RawEnvelope;
 use fabric_protos::common::HeaderType;
 use mir_orderer::client::{Author, Error, TlsFiles, Transport};
+use msp::issue::{Authority, Source};
 use network_tests::{Load, Network, PATIENCE};
 
 use crate::refusal;
@@ -53,6 +54,9 @@ fn a_bad_envelope_is_refused_with_its_cause_and_never_ordered() {
     let (channel, node) = (network.launch(), &network.nodes[0]);
     let stranger = Author::new(network.nodes[1].layout.administrator().signer().unwrap(), "demo", &channel.transport);
     let astray = Author::new(network.layout.user(1).signer().unwrap(), "elsewhere", &channel.transport);
+    let foreign_ca = Authority::new("example.org", "ca", Source::Seed(0)).unwrap();
+    let lapsed = foreign_ca.renew_until(&foreign_ca.member("user", None).unwrap(), 1_600_000_000).unwrap();
+    let lapsed = Author::new(lapsed.signer("ForeignMSP").unwrap(), "demo", &channel.transport);
     let write = |author: &Author, size: u32| author.transaction(vec![0; size as usize].into()).envelope;
     let limit = channel.config(node).1.batch_size().absolute_max_bytes;
 
@@ -62,6 +66,7 @@ fn a_bad_envelope_is_refused_with_its_cause_and_never_ordered() {
         (channel.user.envelope(HeaderType::Config, "config".into()), 400, "CONFIG"),
         (channel.user.envelope(HeaderType::ConfigUpdate, Bytes::from_static(b"\xff")), 400, "does not parse"),
         (write(&channel.user, limit), 400, "AbsoluteMaxBytes"),
+        (write(&lapsed, 1), 400, "expired"),
         (write(&stranger, 1), 403, "Org2MSP"),
         (RawEnvelope::new(write(&channel.user, 1).payload(), write(&channel.user, 1).signature()), 403, "signature"),
     ] {
