@@ -26,6 +26,7 @@ use super::origin::{self, replace, sync};
 use crate::proto::Origin;
 
 const FORMAT_FILE: &str = "_format";
+const FORMAT_NAME: &[u8] = b"mir-orderer channels ";
 const FORMAT: &[u8] = b"mir-orderer channels 1\n";
 const SCRATCH: &str = "_scratch";
 const REMOVED: &str = "_removed";
@@ -57,7 +58,14 @@ impl Layout {
             let lock = Directory::open(&root)?.lock()?;
             match fs::read(root.join(FORMAT_FILE)) {
                 Ok(format) if format == FORMAT => {}
-                Ok(_) => bail!("its {FORMAT_FILE} is damaged or of another release: run the release that wrote it"),
+                Ok(format) if names_a_version(&format) => {
+                    bail!("its {FORMAT_FILE} is of another release: run the release that wrote it")
+                }
+                // Each channel's files carry their own versions, so nothing is misread if this guess is wrong.
+                Ok(_) => {
+                    warn!("{} is damaged, and is written again", root.join(FORMAT_FILE).display());
+                    replace(&root, FORMAT_FILE, FORMAT)?
+                }
                 Err(error) if error.kind() == ErrorKind::NotFound => replace(&root, FORMAT_FILE, FORMAT)?,
                 Err(error) => return Err(error.into()),
             }
@@ -162,6 +170,11 @@ impl Layout {
     }
 }
 
+fn names_a_version(format: &[u8]) -> bool {
+    let version = format.strip_prefix(FORMAT_NAME).and_then(|rest| str::from_utf8(rest).ok());
+    version.is_some_and(|version| version.trim_end().parse::<u32>().is_ok())
+}
+
 #[cfg(test)]
 mod tests {
     use fabric_protos::common::{Block, BlockHeader};
@@ -243,6 +256,20 @@ mod tests {
         let (layout, channels) = restart(Layout::open(location.path()).unwrap());
         assert_eq!(channels, ["joining"]);
         assert_eq!(origin::read(&layout.directory("joining")).unwrap().join_block, block.encode_to_vec());
+    }
+
+    #[test]
+    fn a_damaged_format_file_stops_no_channel() {
+        let location = tempfile::tempdir().unwrap();
+        let (mut layout, file) = (Layout::open(location.path()).unwrap(), location.path().join("mir/_format"));
+        layout.create("orders", &joined("block")).unwrap();
+        for damaged in [&b""[..], &[0; 23], b"mir-orderer\xffchannels 1\n", b"mir-orderer channels "] {
+            fs::write(&file, damaged).unwrap();
+            let channels;
+            (layout, channels) = restart(layout);
+            assert_eq!(channels, ["orders"]);
+            assert_eq!(fs::read(&file).unwrap(), FORMAT);
+        }
     }
 
     #[test]

@@ -4,9 +4,10 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use fabric_protos::sha256;
 use prost::Message;
+use tracing::warn;
 
 use crate::proto::Origin;
 
@@ -14,22 +15,38 @@ const NAME: &str = "origin";
 const MAGIC: &[u8] = b"mir-orderer channel ";
 const VERSION: &[u8] = b"1\n";
 
+/// Mends the file if one of its two copies is damaged.
 pub fn read(directory: &Path) -> Result<Origin> {
     let path = directory.join(NAME);
-    let parse = |bytes: Vec<u8>| {
-        let intact = bytes.split_last_chunk().filter(|(content, hash)| sha256(content) == **hash);
-        let rest = intact.and_then(|(content, _)| content.strip_prefix(MAGIC));
+    let read = || {
+        let bytes = fs::read(&path)?;
+        let (first, second) = bytes.split_at(bytes.len() / 2);
+        let rest = [first, second].into_iter().find_map(intact);
         let rest = rest.context("it is damaged: restore it from a backup, or remove the channel and join it again")?;
-        ensure!(rest.starts_with(VERSION), "it has another release's format: run the release that wrote it");
-        Ok(Origin::decode(&rest[VERSION.len()..])?)
+        let message = rest.strip_prefix(VERSION);
+        let origin =
+            Origin::decode(message.context("it has another release's format: run the release that wrote it")?)?;
+        if first != second {
+            warn!("Half of {} is damaged, and is restored from the other half", path.display());
+            write(directory, &origin)?;
+        }
+        anyhow::Ok(origin)
     };
-    fs::read(&path).map_err(Into::into).and_then(parse).with_context(|| format!("cannot read {}", path.display()))
+    read().with_context(|| format!("cannot read {}", path.display()))
 }
 
+/// What follows the magic in a copy whose hash is right.
+fn intact(copy: &[u8]) -> Option<&[u8]> {
+    let (content, _) = copy.split_last_chunk().filter(|(content, hash)| sha256(content) == **hash)?;
+    content.strip_prefix(MAGIC)
+}
+
+/// No other node can supply this file, so it holds everything twice.
 pub fn write(directory: &Path, origin: &Origin) -> Result<()> {
-    let mut content = [MAGIC, VERSION, &origin.encode_to_vec()].concat();
-    content.extend(sha256(&content));
-    replace(directory, NAME, &content).with_context(|| format!("cannot write {}", directory.join(NAME).display()))
+    let mut copy = [MAGIC, VERSION, &origin.encode_to_vec()].concat();
+    copy.extend(sha256(&copy));
+    replace(directory, NAME, &copy.repeat(2))
+        .with_context(|| format!("cannot write {}", directory.join(NAME).display()))
 }
 
 /// Writes a file so that a crash leaves the old content or the new.
@@ -51,7 +68,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn damage_and_other_formats_are_told_from_an_intact_file() {
+    fn damage_to_one_copy_is_mended_and_worse_is_told_from_another_format() {
         let directory = tempfile::tempdir().unwrap();
         let (path, origin) = (directory.path().join(NAME), Origin { join_block: "block".into(), ..Origin::default() });
         write(directory.path(), &origin).unwrap();
@@ -65,9 +82,12 @@ mod tests {
         for position in 0..intact.len() {
             let mut flipped = intact.clone();
             flipped[position] ^= 1;
+            fs::write(&path, &flipped).unwrap();
+            assert_eq!((&read(directory.path()).unwrap(), &fs::read(&path).unwrap()), (&origin, &intact));
+            flipped[intact.len() - 1 - position] ^= 1;
             assert!(complaint(&flipped).contains("damaged") && complaint(&intact[..position]).contains("damaged"));
         }
         let newer = b"mir-orderer channel 12\n";
-        assert!(complaint(&[&newer[..], &sha256(newer)].concat()).contains("another release"));
+        assert!(complaint(&[&newer[..], &sha256(newer)].concat().repeat(2)).contains("another release"));
     }
 }
