@@ -25,8 +25,17 @@ impl Signer {
     /// Loads a local MSP folder, whose certificate must come from its CAs and must not have expired. The key is looked
     /// for in `keystore`, or else in the folder's own.
     pub fn load(dir: &Path, msp_id: &str, keystore: Option<&Path>) -> Result<Self, Error> {
+        Self::load_at(dir, msp_id, keystore, time::OffsetDateTime::now_utc().unix_timestamp())
+    }
+
+    /// The same, for a caller that has its own rule about expiry.
+    pub fn load_even_if_expired(dir: &Path, msp_id: &str, keystore: Option<&Path>) -> Result<Self, Error> {
+        Self::load_at(dir, msp_id, keystore, i64::MIN)
+    }
+
+    fn load_at(dir: &Path, msp_id: &str, keystore: Option<&Path>, now: i64) -> Result<Self, Error> {
         let (file, certificate) = Folder::open(dir)?.signing_certificate(msp_id)?;
-        if certificate.not_after <= time::OffsetDateTime::now_utc().unix_timestamp() {
+        if certificate.not_after <= now {
             let problem = format!("expired at {}; renew it, which may keep its key", date(certificate.not_after));
             return Err(certificate.refusal(problem).in_file(&file));
         }

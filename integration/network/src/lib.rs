@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `network` | A folder that `init` wrote, with its nodes, genesis blocks and config updates |
 //! | `node` | One ordering node: its ports and its files |
+//! | `renewal` | New certificates for a node |
 //! | `process` | Programs that are started, killed and frozen, and never outlive their test |
 //! | `channel` | A client that remembers what was acknowledged, and checks the nodes' chains against that |
 //! | `load` | A steady flow of transactions in the background |
@@ -15,6 +16,7 @@ mod load;
 mod network;
 mod node;
 mod process;
+mod renewal;
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
@@ -24,6 +26,7 @@ pub use load::Load;
 pub use network::Network;
 pub use node::Node;
 pub use process::{Cleanup, Ran, Service, command, node_program, run};
+pub use renewal::Key;
 use tokio::runtime::Runtime;
 
 /// Only a failing test waits this long, so it can be generous to slow machines.

@@ -23,7 +23,7 @@ use crate::settings::{General, PemFile, Settings};
 use crate::tls::{OwnCertificate, Tls};
 use crate::{cluster, grpc, http, logging};
 use listener::{Limits, Listener};
-use protocols::{serve_grpc, serve_http};
+use protocols::{add_health, serve_grpc, serve_http};
 
 const MAX_GRPC_CONNECTIONS: usize = 4096;
 const MAX_HTTP_CONNECTIONS: usize = 128;
@@ -71,8 +71,7 @@ impl Node {
         let registry =
             Registry::open(settings.clone(), signer, tls, metrics.clone()).await.with_context(in_settings)?;
 
-        let mut routes = grpc::routes(registry.clone(), settings.clone(), metrics.clone());
-        routes = routes.add_service(tonic_health::server::health_reporter().1);
+        let mut routes = add_health(grpc::routes(registry.clone(), settings.clone(), metrics.clone())).await;
         match ports.cluster {
             None => routes = cluster::add_to(routes, registry.clone()),
             Some(listener) => {
@@ -109,7 +108,7 @@ impl Node {
 
 fn load_identity(settings: &Settings) -> Result<(Arc<Signer>, Arc<Tls>, Vec<OwnCertificate>)> {
     let General { local_msp_dir, local_msp_id, keystore, authentication, .. } = &settings.general;
-    let signer = Signer::load(local_msp_dir, local_msp_id, keystore.as_deref()).with_context(|| {
+    let signer = Signer::load_even_if_expired(local_msp_dir, local_msp_id, keystore.as_deref()).with_context(|| {
         format!("General.LocalMSPDir ({}) should be this node's MSP folder", local_msp_dir.display())
     })?;
     let tls = Tls::load(settings)?;

@@ -30,6 +30,15 @@ const MAX_ERROR_RESETS: usize = 100_000;
 /// How long an HTTP/1.1 client may take to send a request's headers, idle time included.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// Adds gRPC's health service. A probe may ask about the server as a whole, or name the service that it wants.
+pub async fn add_health(routes: Routes) -> Routes {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    for service in ["orderer.AtomicBroadcast", "grpc.health.v1.Health"] {
+        reporter.set_service_status(service, tonic_health::ServingStatus::Serving).await;
+    }
+    routes.add_service(health)
+}
+
 pub async fn serve_grpc(listener: Listener, routes: Routes, keepalive: Keepalive, metrics: Arc<Metrics>) {
     let routes = routes.prepare();
     let mut http2 = http2::Builder::new(TokioExecutor::new());
@@ -85,9 +94,24 @@ fn made_by(caller: &Caller, mut request: Request<Incoming>) -> Request<Incoming>
 #[cfg(test)]
 mod tests {
     use tokio::net::TcpStream;
+    use tonic_health::pb::HealthCheckRequest;
+    use tonic_health::pb::health_check_response::ServingStatus;
+    use tonic_health::pb::health_client::HealthClient;
 
     use super::super::listener::tests::{NEVER, loopback};
     use super::*;
+
+    #[tokio::test]
+    async fn a_health_probe_may_name_the_service() {
+        let client = HealthClient::new(add_health(Routes::default()).await);
+        let check = async |service: &str| {
+            let reply = client.clone().check(HealthCheckRequest { service: service.into() }).await;
+            reply.map(|reply| reply.into_inner().status()).map_err(|status| status.code())
+        };
+        assert_eq!(check("").await, Ok(ServingStatus::Serving));
+        assert_eq!(check("orderer.AtomicBroadcast").await, Ok(ServingStatus::Serving));
+        assert_eq!(check("protos.Endorser").await, Err(tonic::Code::NotFound));
+    }
 
     #[tokio::test]
     async fn a_connection_survives_thousands_of_streams_that_are_cancelled_early_or_late() {

@@ -1,7 +1,8 @@
 //! The operations port, and starting and stopping.
 
 use channel_config::Shape;
-use network_tests::{Load, Network, command, node_program, run};
+use network_tests::{Key, Load, Network, command, node_program, run};
+use time::{Duration, OffsetDateTime};
 
 #[test]
 fn the_operations_port_shows_the_channel_and_why_it_is_stuck() {
@@ -58,4 +59,19 @@ fn a_node_that_cannot_start_says_why_and_disturbs_no_other() {
         assert!(ran.stderr.contains(cause), "{variable}: {}", ran.stderr);
     }
     channel.order([node]);
+}
+
+#[test]
+fn a_node_starts_with_expired_certificates_only_if_told_to() {
+    let (network, _channel) = Network::running(Shape::Bft, 1);
+    let node = &network.nodes[0];
+    node.kill();
+    node.renew(Key::Same, OffsetDateTime::now_utc() - Duration::SECOND);
+
+    let ran = run(command(node_program()).current_dir(node.home())).expect_code(1);
+    assert!(ran.stderr.contains("expired") && ran.stderr.contains("NoExpirationChecks"), "{}", ran.stderr);
+    network.set("ORDERER_GENERAL_AUTHENTICATION_NOEXPIRATIONCHECKS", "true");
+    node.start();
+    assert_eq!(node.metric("ledger_blockchain_height"), Some(1.));
+    assert!(node.log().contains("has expired"));
 }

@@ -31,6 +31,7 @@ const NO_STORE: [(http::HeaderName, &str); 1] = [(CACHE_CONTROL, "no-store")];
 pub fn admin<C: Channels>(channels: C, settings: &Settings) -> Router {
     let api = Api { channels, max_body: settings.channel_participation.max_request_body_size };
     let router = Router::new()
+        .route(BASE.trim_end_matches('/'), any(|| async { (StatusCode::TEMPORARY_REDIRECT, [(LOCATION, BASE)]) }))
         .route(BASE, get(|| async { (StatusCode::FOUND, [(LOCATION, CHANNELS)]) }))
         .route(CHANNELS, any(Api::<C>::all))
         .route(&format!("{CHANNELS}/{{channel}}"), any(Api::<C>::one))
@@ -159,9 +160,9 @@ fn admit(method: &Method, headers: &HeaderMap, allow: &'static str) -> Result<()
 fn block_id(text: &str) -> Result<BlockId, Refusal> {
     match (text, text.parse::<i64>()) {
         ("oldest", _) => Ok(BlockId::Oldest),
-        ("newest", _) => Ok(BlockId::Newest),
+        // As in Fabric, -1 is the newest too, and any other negative number is well formed and names no block.
+        ("newest", _) | (_, Ok(-1)) => Ok(BlockId::Newest),
         ("config", _) => Ok(BlockId::Config),
-        // As in Fabric, a negative number is well formed, and names no block.
         (_, Ok(number)) => Ok(BlockId::Number(number.cast_unsigned())),
         _ => Err(bad_request(format!("invalid block ID: '{text}' not equal <newest|oldest|config|(number)>"))),
     }

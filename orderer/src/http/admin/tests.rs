@@ -126,7 +126,9 @@ async fn bad_requests_are_told_what_is_wrong() {
 #[tokio::test]
 async fn blocks_are_fetched_by_name_or_number() {
     let port = port(Fake::default());
-    for (id, asked) in [("oldest", "Oldest"), ("newest", "Newest"), ("config", "Config"), ("12", "Number(12)")] {
+    for (id, asked) in
+        [("oldest", "Oldest"), ("newest", "Newest"), ("config", "Config"), ("12", "Number(12)"), ("-1", "Newest")]
+    {
         let reply = call(&port, at("GET", &format!("/one/blocks/{id}"))).await;
         assert_eq!(reply.body, format!("one {asked}"));
         assert_eq!(
@@ -154,4 +156,6 @@ async fn methods_accept_and_request_ids_are_handled_as_in_fabric() {
     assert_eq!((reply.status, reply.header("x-request-id")), (200, "mine"));
     let reply = call(&port, request("GET", BASE, "")).await;
     assert_eq!((reply.status, reply.header("location"), reply.header("x-request-id").len()), (302, CHANNELS, 32));
+    let reply = call(&port, request("GET", "/participation/v1", "")).await;
+    assert_eq!((reply.status, reply.header("location")), (307, BASE));
 }
