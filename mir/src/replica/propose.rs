@@ -92,7 +92,8 @@ impl Replica {
             }
             let resumed = self.next >= self.pace.resumes_at;
             let full = resumed && self.queue.has_full_batch(&self.params);
-            if !(slot < needed || full || (slot == first && (!resumed || self.partial_batch_is_due()))) {
+            let rushed = !self.queue.has_some() && self.awaits_muted();
+            if !(slot < needed || full || rushed || (slot == first && (!resumed || self.partial_batch_is_due()))) {
                 return;
             }
             let ids = if resumed { self.queue.cut(&self.params) } else { Vec::new() };
@@ -123,11 +124,14 @@ impl Replica {
         self.queue.has_some() && due <= self.now
     }
 
-    /// Whether slots must pass even if they are empty: to rotate an overdue request's bucket, or to bring a wiped
-    /// node to where it may vote.
+    /// Whether slots must pass even if they are empty: to rotate an overdue request's bucket, or for a wiped node.
     pub(super) fn needs_slots(&self) -> bool {
+        self.overdue().next().is_some() || self.awaits_muted()
+    }
+
+    /// Until a wiped node may vote again, one more fault stops the channel. So its slots are run at full depth.
+    fn awaits_muted(&self) -> bool {
         let muted = |standing| matches!(standing, Some(Standing::Muted(until)) if until > self.stable.slot());
-        self.overdue().next().is_some()
-            || self.roster.iter().any(|(node, peer)| muted(peer.standing()) && !self.is_silent(node))
+        self.roster.iter().any(|(node, peer)| muted(peer.standing()) && !self.is_silent(node))
     }
 }
