@@ -84,7 +84,14 @@ fn scale(max_nodes: usize, plot: &Path) -> bool {
         eprintln!("{case:?}: {:.0} a second; simulated in {:.1?}", figure.throughput, began.elapsed());
         figure
     };
-    let figures: Vec<_> = Case::all().filter(|case| case.nodes <= max_nodes).map(measure).collect();
+    let cases: Vec<_> = Case::all().filter(|case| case.nodes <= max_nodes).collect();
+    // Two at a time and no more, since each large case takes gigabytes.
+    let figures = std::thread::scope(|scope| {
+        let halves = cases.chunks(cases.len().div_ceil(2).max(1));
+        let threads: Vec<_> =
+            halves.map(|half| scope.spawn(|| Vec::from_iter(half.iter().copied().map(measure)))).collect();
+        Vec::from_iter(threads.into_iter().flat_map(|thread| thread.join().expect("a case has broken a promise")))
+    });
     print!("{}", scale::table(&figures));
     let written = std::fs::write(plot, scale::svg(&figures));
     written

@@ -89,7 +89,7 @@ impl World {
             (3, _) => (config.start, config.carried) = (config.fresh() + 1, Vec::new()),
             (4, _) => (config.start, config.carried) = (mir::Slot(0), Vec::new()),
             (5, _) => config.leaders.truncate(1),
-            // An old justification for a later epoch of the same primary, whatever the committee's size.
+            // An old justification for a later epoch of the same primary, in any committee of up to 12.
             (6, _) => config.epoch.0 += 27_720,
             // As well justified as the other, and different.
             _ => config.preferred_bucket ^= 1,

@@ -35,7 +35,7 @@ impl Load {
         use Pattern::*;
         let mut patterns = vec![pick(rng, &[OneNode, Spread, Spread, Gateway]); 8];
         patterns.extend([Spread, Gateway, ManySignatures, Repeat, Flood].into_iter().filter(|_| rng.random_bool(0.4)));
-        Self { interval: length / pick(rng, &[6, 15, 30, 50]), patterns, sent: Vec::new() }
+        Self { interval: length / pick(rng, &[5, 10, 20, 35]), patterns, sent: Vec::new() }
     }
 }
 

@@ -25,7 +25,7 @@ use faults::{Fault, Remedy};
 use load::Load;
 
 /// Small clusters are cheap, and four is the least that tolerates a fault.
-const SIZES: [(usize, u32); 10] = [(1, 3), (2, 4), (3, 6), (4, 50), (5, 11), (6, 7), (7, 13), (8, 2), (9, 1), (10, 3)];
+const SIZES: [(usize, u32); 10] = [(1, 4), (2, 6), (3, 8), (4, 60), (5, 9), (6, 4), (7, 8), (8, 1), (9, 1), (10, 1)];
 
 /// The next thing to do.
 enum Cue {
@@ -103,13 +103,13 @@ impl Run {
         let faulty = tolerated(nodes).saturating_sub(usize::from(rng.random_ratio(1, 6)));
         doomed.truncate(faulty);
         let traitors = doomed.extract_if(.., |_| rng.random_bool(0.6)).collect();
-        let length = timeout * rng.random_range(4..16);
+        let length = timeout * rng.random_range(4..12);
         let share = pick(&mut rng, &[0.15, 0.3, 0.6]);
         Self {
             faults: Fault::ALL.into_iter().filter(|_| rng.random_bool(share)).collect(),
             fault_interval: length / pick(&mut rng, &[2, 5, 10, 20]),
             load: Load::new(&mut rng, length),
-            reign: rng.random_ratio(1, 3).then(|| length / pick(&mut rng, &[2, 5, 10])),
+            reign: rng.random_ratio(1, 4).then(|| length / pick(&mut rng, &[2, 4, 7])),
             cues: BTreeMap::new(),
             faulty,
             traitors,

@@ -7,7 +7,7 @@ use super::Run;
 use crate::oracle::tolerated;
 use crate::{Change, Flaw, Trick, Trust, pick};
 
-/// Keeps seeds quick, and forged epochs' numbers right.
+/// Twins and followers included.
 const MOST_NODES: usize = 12;
 
 impl Run {

@@ -116,6 +116,6 @@ pub(crate) fn tolerated(size: usize) -> usize {
 }
 
 /// The fewest nodes of which any two sets share more than f.
-fn quorum(size: usize) -> usize {
+pub(crate) fn quorum(size: usize) -> usize {
     (size + tolerated(size)) / 2 + 1
 }

@@ -14,7 +14,7 @@ use fabric_protos::orderer::BatchSize;
 pub use plot::{svg, table};
 
 use crate::cast::Client;
-use crate::oracle::tolerated;
+use crate::oracle::quorum;
 use crate::{Feat, Hardware, Setup, World, ms, secs};
 
 pub const SIZES: [usize; 4] = [4, 16, 49, 100];
@@ -26,9 +26,11 @@ const BATCH_BYTES: usize = 2_000_000;
 const BUNDLES_PER_BATCH: usize = 16;
 /// Clients keep as many requests outstanding as the links could carry in this time.
 const BACKLOG: Duration = secs(4);
-/// The run is measured once that backlog has turned over, and until it has done so this many times more.
-const TURNOVERS: usize = 3;
-const SHORTEST_MEASUREMENT: Duration = secs(10);
+/// But no more than fill this many batches, which is half as many again as the watermarks let be in flight.
+const BACKLOG_BATCHES: usize = 384;
+/// The backlog turns over once to warm up. Whole turns are measured, since blocks come in waves.
+const FEWEST_TURNS: usize = 2;
+const SHORTEST_MEASUREMENT: Duration = secs(6);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -93,10 +95,13 @@ impl Case {
     /// The requests a second at which the busiest link is full of bodies.
     fn link_limit(self) -> f64 {
         let (n, others) = (self.nodes as f64, self.nodes as f64 - 1.0);
+        let holders = (self.nodes - quorum(self.nodes) + 1) as f64;
         let copies_per_node = match self.protocol {
-            Protocol::Pbft => others,
-            Protocol::Mir => 1.0 + others / n / n,
-            Protocol::Light => (tolerated(self.nodes) as f64 + 1.0 + others / n) / n,
+            // The leader sends it to all but the node that its client called.
+            Protocol::Pbft => others * others / n,
+            Protocol::Mir => 1.0,
+            // It reaches the holders, and the node that its client called if that is none of them.
+            Protocol::Light => (holders + 1.0 - holders / n) / n,
         };
         BANDWIDTH / (copies_per_node * self.request_bytes as f64)
     }
@@ -104,7 +109,8 @@ impl Case {
     /// In real transactions. A node takes no more from its clients than its intake window.
     fn outstanding(self) -> usize {
         let window = INTAKE_WINDOW_REQUESTS.min(INTAKE_WINDOW_BYTES / self.request_bytes);
-        ((self.link_limit() * BACKLOG.as_secs_f64()) as usize).min(self.nodes * window).div_ceil(self.bundle())
+        let requests = ((self.link_limit() * BACKLOG.as_secs_f64()) as usize).min(self.nodes * window);
+        requests.div_ceil(self.bundle()).min(BACKLOG_BATCHES * BUNDLES_PER_BATCH)
     }
 
     fn setup(self) -> Setup {
@@ -150,9 +156,11 @@ impl Case {
         let (before, mut load) = (world.reached(), crate::Saturation::new(outstanding));
         load.run(&mut world, |_, ordered| ordered >= outstanding);
         let (began, first, sent) = (world.now(), load.ordered(), world.sent_bytes());
-        load.run(&mut world, |now, ordered| {
-            ordered >= first + TURNOVERS * outstanding && now >= began + SHORTEST_MEASUREMENT
-        });
+        let mut turns = 0;
+        while turns < FEWEST_TURNS || world.now() < began + SHORTEST_MEASUREMENT {
+            turns += 1;
+            load.run(&mut world, |_, ordered| ordered >= first + turns * outstanding);
+        }
         let (requests, time) = (((load.ordered() - first) * self.bundle()) as f64, world.now() - began);
         let after = world.reached();
         Figure {

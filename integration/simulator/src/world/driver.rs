@@ -11,6 +11,8 @@ use crate::{Feat, Time};
 
 /// Events that come this close together share a poll. The node's driver sleeps no less either.
 const TURN: Duration = Duration::from_micros(100);
+/// A poll costs more than a message, so on modelled hardware, with its many messages, more of them share one.
+const MODELLED_TURN: Duration = Duration::from_millis(5);
 const MAX_SPINS: u32 = 200;
 
 impl World {
@@ -22,7 +24,8 @@ impl World {
         let ((), signatures) = metered(|| running.chain.handle(self.now, event));
         running.spins = 0;
         let busy = self.nodes[node].think(self.now, signatures);
-        self.turns[node] = self.turns[node].min(self.now + busy.max(TURN));
+        let turn = if self.setup.hardware.is_some() { MODELLED_TURN } else { TURN };
+        self.turns[node] = self.turns[node].min(self.now + busy.max(turn));
     }
 
     pub(super) fn turn(&mut self, node: usize) {
