@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use chain::{EraKeys, Heartbeat, KeyId, Message, Share, Transfer};
-use fabric_protos::{Digest, RawEnvelope};
+use fabric_protos::common::{ChannelHeader, HeaderType};
+use fabric_protos::{Digest, RawEnvelope, block};
 use mir::{
     Certificate, Checkpoint, Claim, Epoch, EpochChange, EpochConfig, Evidence, Justification, Keys, Kind, NodeId, Slot,
     Stable, Standing, Status, Summary, Vote,
@@ -35,6 +36,16 @@ impl World {
             Message::Blocks { first, blocks, config } if self.plays(node, Trick::FalseBlocks) => {
                 self.spoil_blocks(first, blocks);
                 self.spoil_body(config);
+            }
+            Message::Blocks { first, blocks, .. } if self.plays(node, Trick::DisguiseBlocks) => {
+                let whole = (*first..).take(blocks.len()).map_while(|number| self.read_block(node, number));
+                *message = Message::StockBlocks { blocks: whole.map(|block| block.encode_to_vec().into()).collect() };
+            }
+            Message::Blocks { blocks, config, .. } if self.plays(node, Trick::SmuggleConfig) => {
+                *config = made_up_config();
+                let summary =
+                    Summary::new(Kind::Config, vec![[7; 32]], block::data_hash(config), config[0].len() as u64);
+                blocks.iter_mut().for_each(|block| block.summary = summary.clone());
             }
             Message::StockBlocks { blocks } if self.plays(node, Trick::FalseBlocks) => *blocks = self.false_genesis(),
             Message::Heartbeat(heartbeat) if self.plays(node, Trick::FalseHeartbeats) => {
@@ -181,6 +192,14 @@ impl World {
             _ => Message::Lto(lto::Message::Parts { fetch, envelopes: vec![junk] }),
         }
     }
+}
+
+/// A body that looks like a config block's, and that no honest node may store.
+pub(crate) fn made_up_config() -> Vec<Bytes> {
+    let header = ChannelHeader { r#type: HeaderType::Config.into(), ..Default::default() };
+    vec![
+        RawEnvelope::new(&fabric_protos::payload(&header, &Default::default(), "junk".into()), b"junk").bytes().clone(),
+    ]
 }
 
 fn spoiled(bytes: &[u8]) -> Bytes {

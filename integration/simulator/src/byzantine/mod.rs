@@ -14,17 +14,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use chain::{EraKeys, KeyId, Message};
-use fabric_protos::Digest;
+use fabric_protos::{Digest, RawEnvelope};
 use mir::{Claim, Summary, Vote};
 use rand::Rng as _;
 use rand::seq::IndexedRandom;
 
 pub use batches::Flaw;
+pub(crate) use lies::made_up_config;
 
+use crate::cast::id_of;
 use crate::{Feat, Trust, World};
 
 /// How many messages an adversary keeps to replay.
 const ARCHIVE: usize = 64;
+const DRIP: Duration = Duration::from_millis(1900);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Trick {
@@ -51,6 +54,12 @@ pub enum Trick {
     Replay,
     FalseHeartbeats,
     FalseBlocks,
+    /// Answers a node that catches up with one block at a time, each just before it would ask another node.
+    DripBlocks,
+    /// Answers it with Mir's blocks in the form of a stock orderer's, which their signatures would pass.
+    DisguiseBlocks,
+    /// Answers it with a block's genuine shares, under the summary of a made-up config.
+    SmuggleConfig,
     FalseDecisions,
     HostileNumbers,
 }
@@ -89,6 +98,12 @@ impl World {
         self.corrupt(twin, &[Trick::Shun], &rest, 1.0);
         self.oracle.reached[Feat::Twins] += 1;
         twin
+    }
+
+    /// Makes a Byzantine node forward an envelope to all the others, whatever its own chain thinks of it.
+    pub fn forward(&mut self, node: usize, envelope: &RawEnvelope) {
+        let forward = lto::Message::Forward { ids: vec![id_of(envelope)], envelopes: vec![envelope.bytes().clone()] };
+        self.betray(node, &self.contacts_of(node), Message::Lto(forward));
     }
 
     fn adversary(&mut self, node: usize) -> &mut Adversary {
@@ -137,6 +152,10 @@ impl World {
             Message::Mir { era, message } => return self.forge_proofs(node, to, era, message),
             Message::Share { .. } if self.knows(node, Trick::WithholdShares) => return,
             Message::Lto(lto::Message::Parts { .. }) if self.knows(node, Trick::WithholdBodies) => return,
+            Message::Blocks { ref mut blocks, .. } if self.knows(node, Trick::DripBlocks) => {
+                blocks.truncate(1);
+                return self.transmit(node, to, message, DRIP);
+            }
             Message::Heartbeat(heartbeat) => {
                 self.replay(node, to, heartbeat.mir.map(|(era, _)| era));
                 self.volunteer_lies(node, to, heartbeat);

@@ -34,6 +34,9 @@ impl Run {
             Replay,
             FalseHeartbeats,
             FalseBlocks,
+            DripBlocks,
+            DisguiseBlocks,
+            SmuggleConfig,
             FalseDecisions,
             HostileNumbers,
         ];

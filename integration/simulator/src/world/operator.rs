@@ -26,6 +26,8 @@ pub enum Change {
     Add(usize),
     Remove(usize),
     Rekey(usize),
+    /// Replaces every consenter with as many new ones, from this seat on.
+    MoveTo(usize),
 }
 
 impl World {
@@ -51,6 +53,7 @@ impl World {
             Change::Add(seat) => {
                 members.push(self.node_at(seat).map_or(Member::get(seat, 0), |it| self.nodes[it].member.clone()))
             }
+            Change::MoveTo(first) => members = (first..).take(members.len()).map(|seat| Member::get(seat, 0)).collect(),
             Change::Remove(seat) => members.retain(|member| member.seat != seat),
             Change::Rekey(seat) => {
                 members
@@ -69,7 +72,7 @@ impl World {
             Change::Maintenance(on) => draft.set_maintenance(on),
             Change::ToBft => draft.set_capabilities(&[], &["V3_0"]).set_shape(Shape::Bft, &entries),
             Change::ExpelGuests => draft.remove_organization(Section::Application, cast::GUESTS),
-            Change::Add(_) | Change::Remove(_) | Change::Rekey(_) => draft.set_consenters(&entries),
+            Change::Add(_) | Change::Remove(_) | Change::Rekey(_) | Change::MoveTo(_) => draft.set_consenters(&entries),
         };
         cast::update(&draft, self.unique(), matches!(change, Change::ToBft | Change::ExpelGuests))
     }
@@ -83,19 +86,18 @@ impl World {
         (0..).find(|&seat| self.node_at(seat).is_none()).unwrap_or_default()
     }
 
+    /// A whole block, if the node has it with its body.
+    pub(crate) fn read_block(&self, node: usize, number: u64) -> Option<Block> {
+        let reader = self.nodes[node].reader()?;
+        let head = reader.head(number).ok()??;
+        let data = reader.body(&self.oracle.blocks[number as usize].body).ok()??.entries();
+        Some(Block { header: Some(head.header), data: Some(BlockData { data }), metadata: Some(head.metadata) })
+    }
+
     /// Starts a new node with the newest config block, if some node can serve that, and returns it.
     pub fn join(&mut self, seat: usize) -> Option<usize> {
         let number = self.oracle.blocks.last()?.last_config;
-        let block = self.nodes.iter().find_map(|node| {
-            let reader = node.reader()?;
-            let (head, body) =
-                (reader.head(number).ok()??, reader.body(&self.oracle.blocks[number as usize].body).ok()??);
-            Some(Block {
-                header: Some(head.header),
-                data: Some(BlockData { data: body.entries() }),
-                metadata: Some(head.metadata),
-            })
-        })?;
+        let block = (0..self.nodes.len()).find_map(|node| self.read_block(node, number))?;
         tracing::info!("n{} joins at seat {seat}, with block {number}", self.nodes.len());
         self.oracle.reached[Feat::LateJoins] += u64::from(number > 0);
         Some(self.add_node(Member::get(seat, 0), block))

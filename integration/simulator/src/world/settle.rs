@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use chain::{Backfill, Event};
+use fabric_protos::block;
 
 use super::{Change, Trust, World};
+use crate::byzantine::made_up_config;
 use crate::{Feat, log, secs};
 
 /// Timeouts double up to 64 times their floor, and a leader sits out up to 320 s.
@@ -92,9 +94,10 @@ impl World {
 
     /// Reads each node's chain as Deliver does. `read` says how far each has been read.
     fn serves_all_blocks(&mut self, read: &mut [u64]) -> Verdict {
-        let mut verdict = Ok(());
+        let (mut verdict, junk) = (Ok(()), block::data_hash(&made_up_config()));
         for node in self.honest() {
             let reader = self.nodes[node].reader().expect("a node fails on a sound disk");
+            assert!(!reader.holds(&junk), "a node stores a body that nothing vouches for: n{node}");
             while let Some(hash) = self.oracle.blocks.get(read[node] as usize).map(|block| block.body) {
                 let was_held = reader.holds(&hash);
                 if let Some(body) = reader.body(&hash).expect("a body cannot be read") {

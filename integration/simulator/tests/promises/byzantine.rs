@@ -1,14 +1,17 @@
 //! Nodes and clients that misbehave on purpose.
 
-use chain::Options;
+use chain::{Message, Options};
 use simulator::cast::{Client, id_of};
-use simulator::{Feat, Flaw, Saturation, Setup, Trick, World, ms, secs};
+use simulator::{Change, Fate, Feat, Flaw, Saturation, Setup, Trick, World, ms, secs};
 
-use crate::{epoch, order, started, submit, wait_for};
+use crate::{epoch, order, record, started, submit, wait, wait_for};
 
 /// The protocol's real constants.
 fn sixteen() -> Setup {
-    Setup { options: Options::default(), batch_timer: ms(500), latency: ms(40), encodes: false, ..Setup::of(16) }
+    let mut setup =
+        Setup { options: Options::default(), batch_timer: ms(500), latency: ms(100), encodes: false, ..Setup::of(16) };
+    setup.batch_size.max_message_count = 500;
+    setup
 }
 
 #[test]
@@ -98,6 +101,73 @@ fn false_heartbeats_and_decisions_from_one_node_change_no_block() {
     world.corrupt(3, &[Trick::FalseHeartbeats, Trick::FalseDecisions, Trick::FalseBlocks], &[], 1.0);
     world.crash(0);
     order(&mut world, 1, 100);
+    world.settle();
+}
+
+#[test]
+fn mirs_blocks_disguised_as_a_stock_orderers_do_not_cripple_a_new_node() {
+    let mut world = World::new(Setup::of(4));
+    world.crash(3);
+    world.corrupt(0, &[Trick::DisguiseBlocks], &[], 1.0);
+    world.run_for(secs(1));
+    order(&mut world, 1, 30);
+    world.run_for(secs(2));
+    world.cut(|from, to| to == 3 && from != 0);
+    world.start(3);
+    world.run_for(secs(5));
+    assert_eq!(world.report(3).unwrap().height, 1);
+    world.settle();
+
+    // It can serve a follower that hears nobody else.
+    let follower = world.join(4).unwrap();
+    world.cut(|from, to| to == follower && from != 3);
+    wait(&mut world, |world| world.report(follower).is_some_and(|report| report.height == world.height()));
+}
+
+#[test]
+fn a_source_that_drips_blocks_does_not_hold_a_follower_back() {
+    for dripper in 0..4 {
+        let mut world = started(Setup::of(4));
+        order(&mut world, 0, 500);
+        world.corrupt(dripper, &[Trick::DripBlocks], &[], 1.0);
+        let follower = world.join(4).unwrap();
+        // It hears of the dripper's blocks first.
+        world.cut(|from, to| to == follower && from != dripper);
+        world.run_for(secs(1));
+        world.heal();
+        world.run_for(secs(6));
+        assert_eq!(world.report(follower).unwrap().height, world.height(), "with n{dripper} dripping");
+    }
+}
+
+#[test]
+fn genuine_shares_do_not_get_a_made_up_config_stored() {
+    let mut world = started(Setup::of(4));
+    world.corrupt(0, &[Trick::SmuggleConfig], &[], 1.0);
+    // n3 delivers each block, and can complete its seal only by asking n0.
+    world.filter(|from, to, message| match message {
+        Message::Share { .. } if to == 3 => Fate::Drop,
+        Message::Blocks { .. } if from != 0 => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    order(&mut world, 1, 5);
+    world.run_for(secs(10));
+    assert_eq!(world.report(3).unwrap().height, 1);
+    world.settle();
+}
+
+#[test]
+fn a_forwarded_update_that_no_leader_could_wrap_disturbs_nobody() {
+    let mut setup = Setup::of(4);
+    (setup.batch_size.absolute_max_bytes, setup.batch_size.preferred_max_bytes) = (12_000, 12_000);
+    let mut world = started(setup);
+    let update = world.update(Change::MaxMessageCount(2));
+    assert!(update.bytes().len() < 12_000 && !world.broadcast(1, &update));
+    let tape = record(&mut world, |_| Fate::Pass);
+    world.corrupt(0, &[], &[], 1.0);
+    world.forward(0, &update);
+    world.run_for(secs(10));
+    assert!(tape.borrow().is_empty());
     world.settle();
 }
 

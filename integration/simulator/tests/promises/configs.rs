@@ -139,6 +139,39 @@ fn a_removed_consenter_keeps_forwarding() {
 }
 
 #[test]
+fn a_removed_consenter_that_misses_the_seal_of_its_removal_still_becomes_a_follower() {
+    let mut world = started(Setup::of(4));
+    world.filter(|from, to, message| match message {
+        Message::Share { .. } | Message::Heartbeat(_) if from == 3 || to == 3 => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    make(&mut world, 0, Change::Remove(3));
+    assert_eq!(world.report(3).unwrap().consenters, 4);
+    world.remove_filter();
+    wait(&mut world, |world| world.report(3).unwrap().consenters == 3);
+    world.settle();
+}
+
+#[test]
+fn when_every_consenter_is_replaced_the_new_ones_get_the_bodies_from_the_old() {
+    for (shape, nodes) in SHAPES.into_iter().flat_map(|shape| [(shape, 1), (shape, 4)]) {
+        let mut world = started(Setup { shape, ..Setup::of(nodes) });
+        order(&mut world, 0, 30);
+        world.filter(
+            move |_, to, message| {
+                if to >= nodes && matches!(message, Message::Lto(_)) { Fate::Drop } else { Fate::Pass }
+            },
+        );
+        let heirs: Vec<_> = (nodes..2 * nodes).map(|seat| world.join(seat).unwrap()).collect();
+        make(&mut world, 0, Change::MoveTo(nodes));
+        wait(&mut world, |world| heirs.iter().all(|&heir| world.report(heir).unwrap().height == world.height()));
+        assert!(heirs.iter().all(|&heir| world.missing_bodies(heir) > 0));
+        heirs.iter().for_each(|&heir| world.restart(heir));
+        world.settle();
+    }
+}
+
+#[test]
 fn a_removal_waits_until_those_that_stay_hold_the_bodies() {
     let mut setup = Setup::of(4);
     setup.options.backfill = Backfill::OnDemand;

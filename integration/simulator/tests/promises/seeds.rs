@@ -34,9 +34,9 @@ fn the_oracle_sees_what_more_than_f_byzantine_nodes_do() {
 }
 
 #[test]
-fn more_leaders_and_fewer_copies_order_more_within_what_the_links_allow() {
-    let throughput = |protocol| Case { protocol, nodes: 7, request_bytes: 3500 }.measure().throughput;
-    let [pbft, mir, light] = Protocol::ALL.map(throughput);
-    assert!(pbft < mir && mir < light, "{pbft}, {mir} and {light} a second");
-    assert!(mir * 3500.0 < 125e6, "each node must receive each request");
+fn more_leaders_order_more_within_the_links_limit_and_lto_sends_fewer_copies() {
+    let [pbft, mir, light] = Protocol::ALL.map(|protocol| Case { protocol, nodes: 7, request_bytes: 3500 }.measure());
+    assert!(mir.throughput > 2.0 * pbft.throughput, "{mir:?} against {pbft:?}");
+    assert!(light.copies < 0.6 * mir.copies, "{light:?} against {mir:?}");
+    assert!(mir.throughput * 3500.0 < 125e6, "each node must receive each request");
 }
