@@ -190,8 +190,10 @@ fn a_flooding_client_delays_only_itself() {
         let request = world.transaction(Client::Mallory, 0);
         world.broadcast(0, &request);
     }
-    world.run_for(ms(100));
-    order(&mut world, 0, 1);
-    assert!(world.reached()[Feat::Transactions] < 1000);
+    let id = world.submit(0);
+    wait_for(&mut world, &[id]);
+    let (number, _) = world.ordered(&id).unwrap();
+    let ahead: usize = world.blocks().take(number as usize).map(|(_, count)| count).sum();
+    assert!(ahead < 1000, "{ahead} of the flood went first");
     world.settle();
 }
