@@ -196,7 +196,7 @@ pub(crate) fn update(draft: &Draft, nonce: u64, all_admins: bool) -> RawEnvelope
 
 /// Signs as RFC 6979 says, since a random nonce would make each run differ.
 fn approver(admin: &Signer) -> Signatory<'static> {
-    let key = p256::ecdsa::SigningKey::from_pkcs8_der(admin.key().pkcs8_der().as_ref()).expect("admins use P-256");
+    let key = p256::ecdsa::SigningKey::from_pkcs8_der(admin.key().pkcs8_der()).expect("admins use P-256");
     Signatory::new(admin.serialized().clone(), move |message| {
         let signature: p256::ecdsa::Signature = key.sign(message);
         Bytes::copy_from_slice(signature.normalize_s().to_der().as_bytes())

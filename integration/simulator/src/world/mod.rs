@@ -92,7 +92,7 @@ enum Happening {
     /// to pass the recipient's own link.
     Arrival { from: usize, dialed: Option<KeyId>, message: Rc<Message>, bytes: usize },
     /// Meant for the chain that has this number among those opened on the node.
-    Local { life: u32, step: Step },
+    Local { life: u32, step: Box<Step> },
 }
 
 enum Step {
@@ -249,7 +249,7 @@ impl World {
     }
 
     fn schedule_step(&mut self, delay: Duration, node: usize, step: Step) {
-        self.schedule(delay, node, Happening::Local { life: self.nodes[node].life, step });
+        self.schedule(delay, node, Happening::Local { life: self.nodes[node].life, step: Box::new(step) });
     }
 
     fn begin_step(&mut self, node: usize) {
@@ -270,7 +270,7 @@ impl World {
                     wait => self.schedule(wait, node, Happening::Arrival { from, dialed, message, bytes: 0 }),
                 }
             }
-            Happening::Local { life, step } if life == self.nodes[node].life => self.take_step(node, step),
+            Happening::Local { life, step } if life == self.nodes[node].life => self.take_step(node, *step),
             Happening::Local { .. } => {}
         }
     }
