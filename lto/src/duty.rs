@@ -3,6 +3,7 @@
 //! Safety needs only that R nodes check, not which. So a slow, silent or lying checker costs a short wait.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use mir::{Claim, Committee, Digest, Kind, NodeId, Proposal, Replica, Samples, Time, transfer_time};
 
@@ -28,8 +29,8 @@ pub fn designated_checkers(committee: Committee, leaders: &[NodeId], leader: Nod
 struct Duty {
     proposal: Proposal,
     since: Time,
-    /// `None` for a designated checker.
-    stands_in_at: Option<Time>,
+    /// Zero for a designated checker. The stand-ins come in waves of R.
+    wave: u32,
     started: bool,
 }
 
@@ -40,7 +41,20 @@ pub(crate) struct Duties {
     pub verdicts: Vec<(Digest, bool)>,
     /// How long this node's own checks take: the measure of what to expect of the others.
     pub durations: Samples,
+    /// When this node last had a check of its own to do.
+    busy_at: Time,
     wake_at: Option<Time>,
+}
+
+impl Duty {
+    /// Under load every checker is late, and standing in would only add to the load. So the wait begins when this
+    /// node has done its own checks. But all waves must have had their turn before the epoch is suspected.
+    fn starts_at(&self, busy_at: Time, delay: Duration, epoch_timeout: Duration) -> Time {
+        let Some(earlier_waves) = self.wave.checked_sub(1).filter(|_| !self.started) else { return self.since };
+        let latest = self.since + epoch_timeout * (3 + earlier_waves) / 8;
+        let usual = self.since.max(busy_at) + delay * (2 + earlier_waves) / 2;
+        usual.min(latest) + transfer_time(self.proposal.summary.size())
+    }
 }
 
 impl Duties {
@@ -56,37 +70,36 @@ impl<P: Peer> Lto<P> {
         let committee = replica.params().committee;
         let is_me = |node: NodeId| self.committee[node.index()] == self.me;
         let rank = line_of_duty(committee, &replica.config().leaders, proposal.leader).position(is_me).unwrap_or(0);
-        let wave = (rank / committee.holders()) as u32;
-        let designated = wave == 0 || self.options.check_all || proposal.summary.kind() == Kind::Config;
-        let stands_in_at = (!designated).then(|| {
-            // All waves must have had their turn before the epoch is suspected.
-            let longest = (replica.params().epoch_timeout / 3).max(self.options.stand_in_timeout);
-            let delay = (4 * self.duties.durations.median()).clamp(self.options.stand_in_timeout, longest);
-            self.now + delay + delay * (wave - 1) / 2 + transfer_time(proposal.summary.size())
-        });
-        if !designated {
+        let all_check = self.options.check_all || proposal.summary.kind() == Kind::Config;
+        let wave = if all_check { 0 } else { (rank / committee.holders()) as u32 };
+        if wave > 0 {
             replica.vote(proposal.claim, false);
         }
-        self.duties.open.insert(proposal.claim, Duty { proposal, since: self.now, stands_in_at, started: false });
+        self.duties.open.insert(proposal.claim, Duty { proposal, since: self.now, wave, started: false });
     }
 
     pub(crate) fn do_duties(&mut self, replica: &mut Replica) {
+        if self.duties.open.values().any(|duty| duty.wave == 0) {
+            self.duties.busy_at = self.now;
+        }
         self.give_verdicts(replica);
-        let needless = |claim: &Claim, duty: &Duty| duty.stands_in_at.is_some() && replica.is_prepared(claim);
+        let needless = |claim: &Claim, duty: &Duty| duty.wave > 0 && replica.is_prepared(claim);
         self.duties.open.retain(|claim, duty| replica.is_open(claim) && !needless(claim, duty));
         let open = &self.duties.open;
         self.bodies.end_checks(|digest| !open.keys().any(|claim| claim.digest == digest));
 
         self.duties.wake_at = None;
+        let delay = (2 * self.duties.durations.median()).max(self.options.stand_in_timeout);
         let (mut bytes, mut starting) = (0, Vec::new());
         for duty in self.duties.open.values_mut() {
-            if let Some(at) = duty.stands_in_at.filter(|&at| at > self.now) {
+            let at = duty.starts_at(self.duties.busy_at, delay, replica.timeout());
+            if at > self.now {
                 self.duties.wake_at = Some(self.duties.wake_at.map_or(at, |earliest| earliest.min(at)));
                 continue;
             }
             if !duty.started && bytes <= CHECKING_BYTES {
                 duty.started = true;
-                self.counters.stand_ins += u64::from(duty.stands_in_at.is_some());
+                self.counters.stand_ins += u64::from(duty.wave > 0);
                 starting.push(duty.proposal.clone());
             }
             bytes += duty.proposal.summary.size();
@@ -105,7 +118,7 @@ impl<P: Peer> Lto<P> {
                 } else {
                     replica.blame(duty.proposal.leader);
                 }
-                if duty.stands_in_at.is_none() {
+                if duty.wave == 0 {
                     self.duties.durations.add(self.now.saturating_sub(duty.since));
                 }
             }
@@ -116,6 +129,14 @@ impl<P: Peer> Lto<P> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_stand_in_waits_while_it_is_busy_itself_but_not_until_the_epoch_times_out() {
+        let claim = Claim { slot: mir::Slot(0), epoch: mir::Epoch(0), digest: [0; 32] };
+        let proposal = Proposal { claim, leader: NodeId(0), summary: mir::Summary::empty() };
+        let (duty, ms) = (Duty { proposal, since: Time::ZERO, wave: 1, started: false }, Duration::from_millis);
+        assert_eq!([0, 300, 5000].map(|busy| duty.starts_at(ms(busy), ms(250), ms(2000))), [250, 550, 750].map(ms));
+    }
 
     #[test]
     fn a_removed_leader_is_no_designated_checker() {

@@ -244,6 +244,11 @@ impl Replica {
         self.target == self.config.epoch
     }
 
+    /// How long this node now waits for progress before it suspects the epoch.
+    pub fn timeout(&self) -> Duration {
+        self.timeout.get()
+    }
+
     pub fn counters(&self) -> Counters {
         self.counters
     }
