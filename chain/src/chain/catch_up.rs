@@ -29,8 +29,11 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 /// A node that had nothing of use is left alone for this long.
 const BACKOFF: Duration = Duration::from_secs(1);
 const CONCURRENT_READS: usize = 16;
+/// Any reader of the channel can claim to be ahead, so only this many are kept in mind.
+const STRANGERS: usize = 16;
 
-/// A contact that claims blocks which this node lacks.
+/// A node that claims blocks which this one lacks. It may be a stranger: a consenter under keys that only those
+/// blocks introduce.
 struct Lead {
     height: u64,
     /// When to ask it, unless this node has reached that height by then.
@@ -50,20 +53,6 @@ pub(super) struct CatchUp {
 }
 
 impl CatchUp {
-    pub fn note_height(&mut self, now: Time, from: KeyId, height: u64, own_height: u64, orders: bool) {
-        if height <= own_height {
-            self.leads.remove(&from);
-        } else if self.leads.get(&from).is_none_or(|lead| lead.height <= own_height) {
-            let far = !orders || height - own_height > TRANSFER_BLOCKS;
-            self.leads.insert(from, Lead { height, due: if far { now } else { now + GRACE }, failed: false });
-        }
-    }
-
-    /// Whether all that claim a longer chain have failed to show it.
-    pub fn is_fruitless(&self) -> bool {
-        self.leads.values().all(|lead| lead.failed)
-    }
-
     fn note_answer(&mut self, now: Time, from: KeyId, useful: bool) {
         self.asked.take_if(|(asked, _)| *asked == from);
         if let Some(lead) = self.leads.get_mut(&from) {
@@ -73,6 +62,27 @@ impl CatchUp {
 }
 
 impl Chain {
+    pub(super) fn note_height(&mut self, from: KeyId, height: u64) {
+        let (own_height, leads) = (self.pipeline.sealed_height(), &mut self.catch_up.leads);
+        leads.retain(|&key, lead| lead.height > own_height && (key != from || height > own_height));
+        if height <= own_height || leads.contains_key(&from) {
+            return;
+        }
+        let strangers = || leads.iter().filter(|(key, _)| !self.gossip.knows(**key));
+        if !self.gossip.knows(from) && strangers().count() >= STRANGERS {
+            let Some((&disappointing, _)) = strangers().find(|(_, lead)| lead.failed) else { return };
+            leads.remove(&disappointing);
+        }
+        let is_near = self.replica.is_some() && height - own_height <= TRANSFER_BLOCKS;
+        leads.insert(from, Lead { height, due: if is_near { self.now + GRACE } else { self.now }, failed: false });
+    }
+
+    /// Whether all contacts that claim a longer chain have failed to show it.
+    pub(super) fn contacts_are_fruitless(&self) -> bool {
+        let promises = |lead: &Lead| !lead.failed && lead.height > self.pipeline.sealed_height();
+        !self.catch_up.leads.iter().any(|(&key, lead)| promises(lead) && self.gossip.knows(key))
+    }
+
     fn can_take_blocks(&self) -> bool {
         let awaits_disk = self.pipeline.unsealed.is_empty() && self.pipeline.ends_era();
         !awaits_disk && self.pipeline.unsynced.len() < DEPTH && !self.store.is_congested()
@@ -80,6 +90,8 @@ impl Chain {
 
     fn next_lead(&self) -> Option<(Time, KeyId)> {
         let ahead = self.catch_up.leads.iter().filter(|(_, lead)| lead.height > self.pipeline.sealed_height());
+        let tries_strangers = self.contacts_are_fruitless();
+        let ahead = ahead.filter(|(key, _)| tries_strangers || self.gossip.knows(**key));
         // The one that has waited longest, so that a node which answers slowly cannot keep the others out.
         ahead.map(|(&key, lead)| (lead.due, key)).min().filter(|_| self.can_take_blocks())
     }
@@ -92,7 +104,7 @@ impl Chain {
         if let Some((silent, _)) = self.catch_up.asked.filter(|(_, until)| *until <= self.now) {
             self.catch_up.note_answer(self.now, silent, false);
         }
-        self.catch_up.leads.retain(|&key, _| self.gossip.knows(key));
+
         if self.catch_up.asked.is_none()
             && let Some((_, source)) = self.next_lead().filter(|(due, _)| *due <= self.now)
         {
@@ -114,8 +126,8 @@ impl Chain {
     }
 
     pub(super) fn on_blocks(&mut self, from: KeyId, first: u64, blocks: Vec<Transfer>, config: Vec<Bytes>) {
-        if !self.gossip.knows(from) {
-            return;
+        if !self.catch_up.leads.contains_key(&from) {
+            return self.catch_up.note_answer(self.now, from, false);
         }
         let before = self.pipeline.sealed_height();
         for (number, transfer) in (first..first.saturating_add(TRANSFER_BLOCKS)).zip(blocks) {

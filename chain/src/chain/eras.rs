@@ -128,6 +128,6 @@ impl Chain {
         let quorum = self.era.as_ref().and_then(Era::committee).map_or(1, |committee| committee.quorum());
         let needed = if self.options.force_takeover { quorum - 1 } else { self.membership.contacts.len() };
         let no_longer = heights.iter().filter(|&&height| height <= self.pipeline.height()).count();
-        self.pipeline.is_empty() && no_longer >= needed && (no_longer == heights.len() || self.catch_up.is_fruitless())
+        self.pipeline.is_empty() && no_longer >= needed && (no_longer == heights.len() || self.contacts_are_fruitless())
     }
 }

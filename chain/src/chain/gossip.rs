@@ -126,13 +126,13 @@ impl Chain {
         if wants_reply {
             self.send(from, self.heartbeat(false));
         }
+        self.note_height(from, height);
         let Some(heard) = self.gossip.contacts.get_mut(&from) else {
             return self.gossip.removed.extend(self.history.removed.contains(&from).then_some((from, self.now)));
         };
         let stalled_since = heard.filter(|heard| heard.height == height).map_or(self.now, |heard| heard.stalled_since);
         let stalled = self.now >= stalled_since + STALL;
         *heard = Some(Heard { height, at: self.now, stalled_since: if stalled { self.now } else { stalled_since } });
-        self.catch_up.note_height(self.now, from, height, self.pipeline.sealed_height(), self.replica.is_some());
 
         let in_my_era = mir.filter(|(hash, _)| self.era.as_ref().is_some_and(|era| era.origin.hash == *hash));
         let (Some((_, status)), Some(voter), Some(replica)) = (in_my_era, voter, &mut self.replica) else { return };

@@ -190,3 +190,16 @@ fn a_removal_waits_until_those_that_stay_hold_the_bodies() {
     world.wipe(3);
     world.settle();
 }
+
+#[test]
+fn a_node_catches_up_although_all_others_have_new_keys() {
+    for shape in SHAPES {
+        let mut world = started(Setup { shape, ..Setup::of(3) });
+        world.crash(2);
+        for node in 0..2 {
+            make(&mut world, node, Change::Rekey(node));
+        }
+        order(&mut world, 0, 10);
+        world.settle();
+    }
+}
