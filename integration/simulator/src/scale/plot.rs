@@ -13,20 +13,18 @@ fn thousands(rate: f64) -> String {
 }
 
 pub fn table(figures: &[Figure]) -> String {
-    let mut table =
-        "| Bytes | Protocol | n | Simulated | Paper | Link limit | Latency | Copies | Stand-ins | Epoch changes |\n\
-                     |---|---|---|---|---|---|---|---|---|---|\n"
-            .to_owned();
-    for Figure { case, throughput, latency, copies, stand_ins, epoch_changes } in figures {
+    let mut table = "| Bytes | Protocol | n | Simulated | Paper | Link limit | Stand-ins | Epoch changes |\n\
+                     |---|---|---|---|---|---|---|---|\n"
+        .to_owned();
+    for Figure { case, throughput, stand_ins, epoch_changes, .. } in figures {
         table += &format!(
-            "| {} | {} | {} | {} | {} | {} | {:.1} s | {copies:.1} | {stand_ins} | {epoch_changes} |\n",
+            "| {} | {} | {} | {} | {} | {} | {stand_ins} | {epoch_changes} |\n",
             case.request_bytes,
             case.protocol.name(),
             case.nodes,
             thousands(*throughput),
             case.paper().map(thousands).unwrap_or_default(),
             thousands(case.link_limit()),
-            latency.as_secs_f64(),
         );
     }
     table

@@ -11,6 +11,8 @@ use crate::{Feat, Time, log, ms, secs};
 
 /// How often saturating clients look for their requests in blocks.
 const PACE: Duration = ms(10);
+/// They send at most one part in this many of their requests each time, so the load builds up over a second.
+const RAMP: usize = 100;
 const LONGEST_STALL: Duration = secs(120);
 
 /// Clients that keep a number of requests outstanding, and send each to the next honest node.
@@ -34,7 +36,8 @@ impl Saturation {
         let nodes = world.honest();
         let mut progress_at = world.now;
         while !is_done(world.now, self.ordered) {
-            while self.sent < self.ordered + self.outstanding {
+            let most = self.sent + self.outstanding.div_ceil(RAMP);
+            while self.sent < most.min(self.ordered + self.outstanding) {
                 world.submit(nodes[self.sent % nodes.len()]);
                 self.sent += 1;
             }

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use chain::{Action, Event, KeyId, Membership};
 
+use super::hardware::next_tick;
 use super::{Step, Trust, World};
 use crate::cast::{metered, seat_of};
 use crate::{Feat, Time};
 
 /// Events that come this close together share a poll. The node's driver sleeps no less either.
 const TURN: Duration = Duration::from_micros(100);
-/// A poll costs more than a message, so on modelled hardware, with its many messages, more of them share one.
-const MODELLED_TURN: Duration = Duration::from_millis(5);
+
 const MAX_SPINS: u32 = 200;
 
 impl World {
@@ -24,8 +24,8 @@ impl World {
         let ((), signatures) = metered(|| running.chain.handle(self.now, event));
         running.spins = 0;
         let busy = self.nodes[node].think(self.now, signatures);
-        let turn = if self.setup.hardware.is_some() { MODELLED_TURN } else { TURN };
-        self.turns[node] = self.turns[node].min(self.now + busy.max(turn));
+        let turn = if self.setup.hardware.is_some() { next_tick(self.now + busy) } else { self.now + TURN };
+        self.turns[node] = self.turns[node].min(turn);
     }
 
     pub(super) fn turn(&mut self, node: usize) {
@@ -36,6 +36,9 @@ impl World {
         running.spins = if deadline <= self.now { running.spins + 1 } else { 0 };
         assert!(running.spins < MAX_SPINS, "a chain spins: n{node} keeps asking for a poll at {deadline:?}");
         self.turns[node] = deadline.max(self.now + self.nodes[node].think(self.now, signatures).max(TURN));
+        if self.setup.hardware.is_some() {
+            self.turns[node] = next_tick(self.turns[node]);
+        }
         actions.into_iter().for_each(|action| self.perform(node, action));
     }
 

@@ -1,11 +1,21 @@
 //! What machines and links cost, for runs that measure throughput. Without a [`Hardware`], size and work are free.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chain::{Cost, Lane, Message};
 use fabric_protos::Digest;
 
+use super::Arrival;
 use crate::Time;
+
+/// On modelled hardware a chain takes its votes, and is polled, only at multiples of this. One poll and one visit
+/// to a node's memory then serve hundreds of messages, which is what makes 100 nodes affordable.
+const TICK: Duration = Duration::from_millis(10);
+
+pub(super) fn next_tick(time: Time) -> Time {
+    TICK * time.as_nanos().div_ceil(TICK.as_nanos()) as u32
+}
 
 /// Every node's. Rates are in bytes a second.
 #[derive(Clone, Copy, Debug)]
@@ -49,6 +59,8 @@ pub(crate) struct Machine {
     votes_out: Line,
     bodies_out: Line,
     inbound: Line,
+    /// The votes on their way here, by the tick at which they are taken.
+    pub(super) mail: BTreeMap<Time, Vec<Arrival>>,
     pub sent_bytes: u64,
 }
 
@@ -80,7 +92,7 @@ impl Hardware {
 impl Machine {
     pub fn new(hardware: Hardware) -> Self {
         let [chain, workers, disk, votes_out, bodies_out, inbound] = Default::default();
-        Self { hardware, chain, workers, disk, votes_out, bodies_out, inbound, sent_bytes: 0 }
+        Self { hardware, chain, workers, disk, votes_out, bodies_out, inbound, mail: BTreeMap::new(), sent_bytes: 0 }
     }
 
     /// Signatures that the chain makes or verifies on its own thread.

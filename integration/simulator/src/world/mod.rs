@@ -86,13 +86,26 @@ impl Setup {
     }
 }
 
+/// A message on its way.
+struct Arrival {
+    from: usize,
+    /// The key under which the recipient dialed the sender, if it comes on that link.
+    dialed: Option<KeyId>,
+    message: Rc<Message>,
+    /// What has yet to pass the recipient's own link.
+    bytes: usize,
+}
+
 /// Something that will happen to a node.
 enum Happening {
-    /// `dialed` is the key under which the recipient dialed the sender, if it comes on that link. `bytes` have yet
-    /// to pass the recipient's own link.
-    Arrival { from: usize, dialed: Option<KeyId>, message: Rc<Message>, bytes: usize },
+    Arrival(Arrival),
+    /// Its machine's mail for this tick.
+    Mail,
     /// Meant for the chain that has this number among those opened on the node.
-    Local { life: u32, step: Box<Step> },
+    Local {
+        life: u32,
+        step: Box<Step>,
+    },
 }
 
 enum Step {
@@ -263,12 +276,10 @@ impl World {
         self.vacant.push(place);
         self.begin_step(node);
         match happening {
-            Happening::Arrival { from, dialed, message, bytes } => {
-                let machine = self.nodes[node].machine.as_mut().filter(|_| bytes > 0);
-                match machine.map_or(Duration::ZERO, |machine| machine.receive(self.now, message.lane(), bytes)) {
-                    Duration::ZERO => self.arrive(node, from, dialed, message),
-                    wait => self.schedule(wait, node, Happening::Arrival { from, dialed, message, bytes: 0 }),
-                }
+            Happening::Arrival(arrival) => self.arrive(node, arrival),
+            Happening::Mail => {
+                let mail = self.nodes[node].machine.as_mut().and_then(|machine| machine.mail.remove(&self.now));
+                mail.into_iter().flatten().for_each(|arrival| self.arrive(node, arrival));
             }
             Happening::Local { life, step } if life == self.nodes[node].life => self.take_step(node, *step),
             Happening::Local { .. } => {}

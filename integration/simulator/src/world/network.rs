@@ -3,10 +3,11 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use chain::{Event, Host, Key, KeyId, Message, Sender};
+use chain::{Event, Host, Key, KeyId, Lane, Message, Sender};
 use rand::Rng as _;
 
-use super::{Happening, Step, World};
+use super::hardware::next_tick;
+use super::{Arrival, Happening, Step, World};
 use crate::log::describe;
 
 /// What befalls all messages alike.
@@ -138,9 +139,21 @@ impl World {
             }
             for _ in 0..1 + u8::from(self.happens(weather.duplication)) {
                 let held = if self.happens(weather.delays) { self.rng.random::<f64>().powi(2) } else { 0.0 };
-                let arrival = Happening::Arrival { from, dialed, message: message.clone(), bytes };
-                self.schedule(delay + weather.longest_delay.mul_f64(held), to, arrival);
+                let arrival = Arrival { from, dialed, message: message.clone(), bytes };
+                self.post(delay + weather.longest_delay.mul_f64(held), to, arrival);
             }
+        }
+    }
+
+    fn post(&mut self, delay: Duration, to: usize, arrival: Arrival) {
+        let Some(machine) = self.nodes[to].machine.as_mut().filter(|_| arrival.message.lane() == Lane::Votes) else {
+            return self.schedule(delay, to, Happening::Arrival(arrival));
+        };
+        let tick = next_tick(self.now + delay);
+        let mail = machine.mail.entry(tick).or_default();
+        mail.push(arrival);
+        if mail.len() == 1 {
+            self.schedule(tick - self.now, to, Happening::Mail);
         }
     }
 
@@ -173,7 +186,14 @@ impl World {
         *running.admitted.entry((caller.seat, caller.generation)).or_insert_with(judge)
     }
 
-    pub(super) fn arrive(&mut self, node: usize, caller: usize, dialed: Option<KeyId>, message: Rc<Message>) {
+    pub(super) fn arrive(&mut self, node: usize, arrival: Arrival) {
+        if let Some(machine) = self.nodes[node].machine.as_mut().filter(|_| arrival.bytes > 0) {
+            let wait = machine.receive(self.now, arrival.message.lane(), arrival.bytes);
+            if !wait.is_zero() {
+                return self.schedule(wait, node, Happening::Arrival(Arrival { bytes: 0, ..arrival }));
+            }
+        }
+        let Arrival { from: caller, dialed, message, .. } = arrival;
         let from = match dialed {
             Some(key) if self.contact(node, caller) == dialed => Sender::Dialed(key),
             None if self.admits(node, caller) => {

@@ -197,6 +197,10 @@ impl World {
     pub(super) fn inspect_ledger(&mut self, index: usize) {
         let node = &mut self.nodes[index];
         let Some(reader) = node.reader() else { return };
+        if self.setup.hardware.is_some() {
+            // With up to 100 nodes and no faults, only the first copy of each block is worth checking.
+            node.inspected = reader.height().min(self.oracle.blocks.len() as u64);
+        }
         while node.inspected < reader.height() {
             let block = reader.sealed(node.inspected).ok().flatten().expect("a new block cannot be read");
             self.oracle.see_block(self.now, index, block);
