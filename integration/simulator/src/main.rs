@@ -40,7 +40,7 @@ enum Command {
     },
     /// Model wide-area throughput, print a table and write a plot
     Scale {
-        /// Leave out larger clusters. Those of 100 nodes take most of the time
+        /// Leave out larger clusters. Those of 49 and 100 nodes take nearly all the time
         #[arg(long, default_value_t = 100)]
         max_nodes: usize,
         /// Where to write the plot

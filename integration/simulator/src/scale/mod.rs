@@ -28,10 +28,9 @@ const BUNDLES_PER_BATCH: usize = 16;
 const BACKLOG: Duration = secs(4);
 /// But no more than fill this many batches, which is all that the watermarks let be in flight.
 const BACKLOG_BATCHES: usize = 256;
-/// A run lasts until the backlog has been ordered this often, and for this long. It is measured from the first
-/// request: blocks come in waves, and a short stretch between two of them could show more than the links carry.
-const TURNS: usize = 2;
-const SHORTEST_RUN: Duration = secs(10);
+/// The backlog turns over once to warm up. Whole turns are measured, since blocks come in waves.
+const FEWEST_TURNS: usize = 2;
+const SHORTEST_MEASUREMENT: Duration = secs(6);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -63,7 +62,7 @@ pub struct Figure {
     pub case: Case,
     /// Requests a second.
     pub throughput: f64,
-    /// Bytes sent between nodes for each byte ordered. It includes those of the requests that are still under way.
+    /// Bytes sent between nodes for each byte ordered.
     pub copies: f64,
     pub stand_ins: u64,
     pub epoch_changes: u64,
@@ -153,15 +152,20 @@ impl Case {
         // Time to connect, and to narrow the first epoch down to one leader.
         world.run_for(secs(6));
         let (before, mut load) = (world.reached(), crate::Saturation::new(outstanding));
-        let began = world.now();
-        load.run(&mut world, |now, ordered| ordered >= TURNS * outstanding && now >= began + SHORTEST_RUN);
-        let (requests, time) = ((load.ordered() * self.bundle()) as f64, world.now() - began);
+        load.run(&mut world, |_, ordered| ordered >= outstanding);
+        let (began, first, sent) = (world.now(), load.ordered(), world.sent_bytes());
+        let mut turns = 0;
+        while turns < FEWEST_TURNS || world.now() < began + SHORTEST_MEASUREMENT {
+            turns += 1;
+            load.run(&mut world, |_, ordered| ordered >= first + turns * outstanding);
+        }
+        let (requests, time) = (((load.ordered() - first) * self.bundle()) as f64, world.now() - began);
         let after = world.reached();
         Figure {
             case: self,
             throughput: requests / time.as_secs_f64(),
 
-            copies: world.sent_bytes() as f64 / (requests * self.request_bytes as f64),
+            copies: (world.sent_bytes() - sent) as f64 / (requests * self.request_bytes as f64),
             stand_ins: after[Feat::StandIns],
             epoch_changes: (after[Feat::Ungracious] - before[Feat::Ungracious]) / self.nodes as u64,
         }

@@ -13,12 +13,12 @@ fn thousands(rate: f64) -> String {
 }
 
 pub fn table(figures: &[Figure]) -> String {
-    let mut table = "| Bytes | Protocol | n | Simulated | Paper | Link limit | Stand-ins | Epoch changes |\n\
-                     |---|---|---|---|---|---|---|---|\n"
+    let mut table = "| Bytes | Protocol | n | Simulated | Paper | Link limit | Copies | Stand-ins | Epoch changes |\n\
+                     |---|---|---|---|---|---|---|---|---|\n"
         .to_owned();
-    for Figure { case, throughput, stand_ins, epoch_changes, .. } in figures {
+    for Figure { case, throughput, copies, stand_ins, epoch_changes } in figures {
         table += &format!(
-            "| {} | {} | {} | {} | {} | {} | {stand_ins} | {epoch_changes} |\n",
+            "| {} | {} | {} | {} | {} | {} | {copies:.1} | {stand_ins} | {epoch_changes} |\n",
             case.request_bytes,
             case.protocol.name(),
             case.nodes,

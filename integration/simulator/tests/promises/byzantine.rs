@@ -1,5 +1,7 @@
 //! Nodes and clients that misbehave on purpose.
 
+use std::time::Duration;
+
 use chain::{Message, Options};
 use simulator::cast::{Client, id_of};
 use simulator::{Change, Fate, Feat, Flaw, Saturation, Setup, Trick, World, ms, secs};
@@ -28,15 +30,17 @@ fn with_f_censoring_leaders_of_sixteen_every_request_commits() {
 
 #[test]
 fn one_straggler_of_sixteen_just_inside_the_timeout_costs_under_30_percent() {
-    let ordered_in_a_minute = |delay| {
+    let throughput = |delay, length: Duration| {
         let mut world = started(sixteen());
-        world.corrupt(3, &[Trick::Straggle(delay)], &[], 1.0);
         let mut load = Saturation::new(160);
-        load.run(&mut world, |now, _| now > secs(61));
-        load.ordered() as f64
+        load.run(&mut world, |now, _| now > secs(4));
+        world.corrupt(3, &[Trick::Straggle(delay)], &[], 1.0);
+        let (end, before) = (world.now() + length, load.ordered());
+        load.run(&mut world, |now, _| now >= end);
+        (load.ordered() - before) as f64 / length.as_secs_f64()
     };
-    let delay = Options::default().epoch_timeout.mul_f64(0.9);
-    let share = ordered_in_a_minute(delay) / ordered_in_a_minute(ms(0));
+    // Without a fault the pace is steady. With one, the straggler is removed, returns, and is removed again.
+    let share = throughput(Options::default().epoch_timeout.mul_f64(0.9), secs(60)) / throughput(ms(0), secs(8));
     println!("With one straggler of 16, throughput is {:.0}% of the fault-free figure", 100.0 * share);
     assert!(share > 0.7, "throughput fell to {share}");
 }
