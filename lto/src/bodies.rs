@@ -13,10 +13,9 @@ use crate::message::{Fetch, Finding, Message, Output};
 use crate::serve::CACHE_TIME;
 use crate::{Lto, Peer};
 
-/// How long a source has to answer, on top of the time for the transfer. Where checks are slow it has longer,
-/// since asking again would only add to a full link.
+/// How long a source has to answer at least, on top of the time for the transfer.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
-const LONGEST_ANSWER_TIMEOUT: Duration = Duration::from_secs(8);
+
 /// A source that failed is asked last for this long.
 const DISTRUST: Duration = Duration::from_secs(10);
 /// The pause before a check asks all its sources again.
@@ -212,10 +211,17 @@ impl<P: Peer> Lto<P> {
         self.bodies.assemblies.insert(key, assembly);
     }
 
+    /// Where checks are slow, or are expected to be, asking a second source would only add to a full link.
+    fn answer_timeout(&self) -> Duration {
+        let least = ANSWER_TIMEOUT.max(self.options.stand_in_timeout.saturating_mul(4));
+        (3 * self.duties.durations.median()).clamp(least, least.saturating_mul(8))
+    }
+
     pub(crate) fn advance_assemblies(&mut self) {
+        let timeout = self.answer_timeout();
         let Bodies { assemblies, awaited, distrusted, serial, .. } = &mut self.bodies;
         distrusted.retain(|_, until| *until > self.now);
-        let timeout = (3 * self.duties.durations.median()).clamp(ANSWER_TIMEOUT, LONGEST_ANSWER_TIMEOUT);
+
         assemblies.retain(|_, assembly| {
             let Stage::Gathering { until, asked } = assembly.stage else { return true };
             if assembly.is_whole() {

@@ -100,3 +100,15 @@ fn one_node_cannot_fill_the_pool_or_crowd_out_another() {
     assert_eq!((0..10).map(|_| admits('b')).sum::<usize>(), 4);
     assert_eq!(admits('c'), 1);
 }
+
+#[test]
+fn a_source_has_longer_to_answer_where_checkers_are_given_longer() {
+    for (stand_in_timeout, fetches) in [(Duration::from_millis(250), 2), (Duration::from_secs(5), 1)] {
+        let mut node = Lto::new('a', Options { check_all: false, keep_all: true, stand_in_timeout });
+        node.fetch([1; 32], &['b', 'c']);
+        let mut sent = node.poll(None, false).len();
+        node.set_time(Duration::from_secs(10));
+        sent += node.poll(None, false).len();
+        assert_eq!(sent, fetches);
+    }
+}
