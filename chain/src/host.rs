@@ -34,4 +34,9 @@ pub trait Host: Send + Sync {
     fn verify(&self, signer: &Identity, message: &[u8], sha256: Option<&Digest>, signature: &[u8]) -> bool {
         signer.verify(message, sha256, signature)
     }
+
+    /// As [`Host::verify`], for an ordinary transaction.
+    fn verify_transaction(&self, creator: &Identity, payload: &[u8], sha256: &Digest, signature: &[u8]) -> bool {
+        self.verify(creator, payload, Some(sha256), signature)
+    }
 }

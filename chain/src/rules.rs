@@ -159,8 +159,12 @@ impl Rules {
                 Ok(()) => Refusal::forbidden("the creator does not satisfy the channel's Writers policy"),
             });
         }
-        let id = sha256(envelope.payload());
-        if !self.host.verify(&creator, envelope.payload(), Some(&id), envelope.signature()) {
+        let (id, payload, signature) = (sha256(envelope.payload()), envelope.payload(), envelope.signature());
+        let is_genuine = match HeaderType::try_from(opened.channel_header.r#type) {
+            Ok(HeaderType::EndorserTransaction) => self.host.verify_transaction(&creator, payload, &id, signature),
+            _ => self.host.verify(&creator, payload, Some(&id), signature),
+        };
+        if !is_genuine {
             return Err(Refusal::forbidden("the signature is not the creator's, or is not in low-S form"));
         }
         Ok((id, creator))

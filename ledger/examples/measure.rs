@@ -30,10 +30,13 @@ fn main() -> Fallible {
             report("filled", start)
         }
         ("open", &[channels]) => {
-            let ledgers = (0..channels).map(|channel| open(folder, channel)).collect::<Fallible<Vec<_>>>()?;
+            let ledgers = (0..channels).map(|channel| open(folder, channel).inspect(Ledger::rest));
+            let ledgers = ledgers.collect::<Fallible<Vec<_>>>()?;
             report("opened", start)?;
-            for reader in ledgers.iter().map(Ledger::reader) {
+            for ledger in &ledgers {
+                let reader = ledger.reader();
                 (0..reader.height()).try_for_each(|number| reader.sealed(number).map(drop))?;
+                ledger.rest();
             }
             report("read all ids", start)?;
             thread::sleep(Duration::from_secs(40));

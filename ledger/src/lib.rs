@@ -32,6 +32,7 @@ pub use disk::memory::{MemoryDisk, Usage};
 pub use disk::{Directory, Disk, File};
 pub use error::{Damage, Error};
 pub use journal::{Found, Journal};
+pub use log::{PIECE_BYTES, Pieces};
 pub use reader::Reader;
 pub use record::{Body, Sealed};
 pub use scan::Scan;

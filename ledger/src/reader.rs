@@ -5,11 +5,12 @@ use std::io::ErrorKind::{NotFound, UnexpectedEof};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use bytes::Bytes;
 use fabric_protos::Digest;
 use parking_lot::Mutex;
 
 use crate::catalog::{Catalog, Index};
-use crate::log::{self, FileId, Files, Opened, Place};
+use crate::log::{self, FileId, Files, Opened, Pieces, Place};
 use crate::{Body, Error, Sealed};
 
 const MAX_OPEN_SEGMENTS: usize = 4;
@@ -62,13 +63,24 @@ impl Reader {
     ///
     /// A damaged body is logged and forgotten, so that it counts as missing and can be written again.
     pub fn body(&self, data_hash: &Digest) -> Result<Option<Body>, Error> {
-        let Some(place) = self.catalog().query(|index| index.place(data_hash))? else { return Ok(None) };
-        let body = self.0.segments.body(data_hash, place)?;
-        if body.is_none() {
-            tracing::error!("{}", self.0.segments.damage(place));
-            self.catalog().forget(data_hash, place);
-        }
-        Ok(body)
+        self.read_body(data_hash, |place| self.0.segments.body(data_hash, place))
+    }
+
+    /// As [`Reader::body`], for a caller that cannot spare the memory: checks it, and leaves it on disk.
+    pub fn pieces(&self, data_hash: &Digest) -> Result<Option<Pieces>, Error> {
+        self.read_body(data_hash, |place| self.0.segments.with(place, |file| Pieces::check(file, place, data_hash)))
+    }
+
+    /// The next part of [`Body::encoded`]. Some must remain.
+    pub fn next_piece(&self, pieces: &mut Pieces) -> Result<Bytes, Error> {
+        let (segments, place) = (&self.0.segments, pieces.place);
+        segments.with(place, |file| pieces.next(file))?.ok_or_else(|| segments.damage(place))
+    }
+
+    /// The length of [`Body::encoded`], if the body is held.
+    pub fn body_size(&self, data_hash: &Digest) -> Result<Option<usize>, Error> {
+        let place = self.catalog().query(|index| index.place(data_hash))?;
+        Ok(place.map(|place| (place.length as usize).saturating_sub(data_hash.len())))
     }
 
     pub fn holds(&self, data_hash: &Digest) -> bool {
@@ -84,6 +96,20 @@ impl Reader {
     /// How many blocks lack their body, those that wait above a lost block included.
     pub fn missing_count(&self) -> u64 {
         self.catalog().missing_count()
+    }
+
+    fn read_body<T>(
+        &self,
+        data_hash: &Digest,
+        read: impl FnOnce(Place) -> Result<Option<T>, Error>,
+    ) -> Result<Option<T>, Error> {
+        let Some(place) = self.catalog().query(|index| index.place(data_hash))? else { return Ok(None) };
+        let body = read(place)?;
+        if body.is_none() {
+            tracing::error!("{}", self.0.segments.damage(place));
+            self.catalog().forget(data_hash, place);
+        }
+        Ok(body)
     }
 
     fn block(
@@ -110,8 +136,16 @@ impl OpenSegments {
     }
 
     /// `None` if the record is damaged or gone.
-    pub fn read(&self, place: Place) -> Result<Option<bytes::Bytes>, Error> {
-        match self.open(place.at.file).and_then(|file| log::read(&file, place)) {
+    pub fn read(&self, place: Place) -> Result<Option<Bytes>, Error> {
+        self.with(place, |file| log::read(file, place))
+    }
+
+    fn with<T>(
+        &self,
+        place: Place,
+        read: impl FnOnce(&Opened) -> Result<Option<T>, Error>,
+    ) -> Result<Option<T>, Error> {
+        match self.open(place.at.file).and_then(|file| read(&file)) {
             Err(Error::Io { cause, .. }) if matches!(cause.kind(), NotFound | UnexpectedEof) => Ok(None),
             result => result,
         }

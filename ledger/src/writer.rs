@@ -88,6 +88,11 @@ impl Ledger {
         Ok(())
     }
 
+    /// Says that the ledger may go unused for long. In a process with many ledgers, that frees its catalog's memory.
+    pub fn rest(&self) {
+        self.reader.catalog().rest();
+    }
+
     /// For after a failed write: succeeds once the disk takes writes again. Readers stay valid throughout.
     pub fn recover(&mut self) -> Result<(), Error> {
         self.log.probe()

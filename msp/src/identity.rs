@@ -73,6 +73,24 @@ impl Identity {
 
     /// Checks a signature as a peer does. A caller who has the message's SHA-256 saves hashing it again.
     pub fn verify(&self, message: &[u8], sha256: Option<&Digest>, signature: &[u8]) -> bool {
+        self.check(message, sha256, signature, |digest, signature| self.key.verify_digest(digest, &signature.to_der()))
+    }
+
+    /// The same verdict, sooner for an identity that signs many. It relies on a second curve library, so it is only
+    /// for ordinary transactions, whose signatures every peer verifies again.
+    pub fn verify_transaction(&self, payload: &[u8], sha256: &Digest, signature: &[u8]) -> bool {
+        self.check(payload, Some(sha256), signature, |digest, signature| {
+            self.key.verify_digest_often(digest, signature)
+        })
+    }
+
+    fn check(
+        &self,
+        message: &[u8],
+        sha256: Option<&Digest>,
+        signature: &[u8],
+        verify_ecdsa: impl FnOnce(&Digest, &ecdsa::Signature) -> bool,
+    ) -> bool {
         let curve = match self.key.algorithm() {
             Algorithm::Ecdsa(curve) => curve,
             Algorithm::Ed25519 => return self.key.verify(message, signature),
@@ -86,7 +104,7 @@ impl Identity {
             HashFamily::Sha3 => digest::digest(&digest::SHA3_256, message).as_ref().try_into().ok(),
             HashFamily::Unknown => None,
         };
-        digest.is_some_and(|digest| self.key.verify_digest(&digest, &signature.to_der()))
+        digest.is_some_and(|digest| verify_ecdsa(&digest, &signature))
     }
 }
 

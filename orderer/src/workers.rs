@@ -62,22 +62,27 @@ impl Workers {
         self.0.work.notify_one();
     }
 
-    /// Queues a check of what a caller sent, at once. The check is skipped if the future is dropped before its turn,
-    /// and gives `None` if it panics.
+    /// Queues a check of what a caller sent, at once. It gives `None` if it panics. If the future is dropped before
+    /// its turn, the check is dropped with it, and with that whatever the caller sent.
     pub fn for_client<T, F>(&self, check: F) -> impl Future<Output = Option<T>> + Send + use<T, F>
     where
         T: Send + 'static,
         F: FnOnce() -> T + Send + 'static,
     {
         let (sender, receiver) = oneshot::channel();
+        let check = Arc::new(Mutex::new(Some(check)));
+        let queued = Arc::downgrade(&check);
         let task = Box::new(move || {
-            if !sender.is_closed() {
+            if let Some(check) = queued.upgrade().and_then(|check| check.lock().take()) {
                 let _ = sender.send(check());
             }
         });
         self.0.queues.lock().clients.push_back(task);
         self.0.work.notify_one();
-        async { receiver.await.ok() }
+        async move {
+            let _check = check;
+            receiver.await.ok()
+        }
     }
 }
 
@@ -126,6 +131,14 @@ mod tests {
             task();
         }
         assert_eq!(*order.lock(), "ooocooocc");
+    }
+
+    #[test]
+    fn a_check_that_nobody_waits_for_holds_nothing_while_it_is_queued() {
+        let (idle, message) = (Workers(Arc::default()), Arc::new(()));
+        let sent = message.clone();
+        drop(idle.for_client(move || drop(sent)));
+        assert_eq!(Arc::strong_count(&message), 1);
     }
 
     #[tokio::test]

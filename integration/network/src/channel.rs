@@ -8,7 +8,8 @@ use bytes::Bytes;
 use channel_config::ChannelConfig;
 use fabric_protos::common::Block;
 use fabric_protos::{Digest, RawEnvelope, block, sha256};
-use mir_orderer::client::{Author, Checked, Error, NodeStatus, Orderer, Position, Reader, Transport};
+use futures_util::future::try_join_all;
+use mir_orderer::client::{Author, Blocks, Checked, Error, NodeStatus, Orderer, Position, Reader, Seek, Transport};
 use mir_orderer::scaffold;
 use parking_lot::Mutex;
 
@@ -112,6 +113,13 @@ impl Channel {
             }
             Ok(())
         })
+    }
+
+    /// Asks for the whole chain on each of `streams` of one connection, and leaves the answers unread.
+    pub fn stalled_readers(&self, node: &Node, streams: usize) -> Vec<Blocks> {
+        let seek = Seek { start: Position::Number(1), stop: None, headers_only: false };
+        let open = async |orderer: Orderer| try_join_all((0..streams).map(|_| orderer.deliver(&self.user, seek))).await;
+        self.call(node, open).unwrap()
     }
 
     /// The node's newest config, with its block.

@@ -6,6 +6,7 @@
 //! | `node` | One ordering node: its ports and its files |
 //! | `renewal` | New certificates for a node |
 //! | `process` | Programs that are started, killed and frozen, and never outlive their test |
+//! | `usage` | Their memory and CPU time |
 //! | `channel` | A client that remembers what was acknowledged, and checks the nodes' chains against that |
 //! | `load` | A steady flow of transactions in the background |
 //!
@@ -17,6 +18,7 @@ mod network;
 mod node;
 mod process;
 mod renewal;
+mod usage;
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
@@ -28,6 +30,7 @@ pub use node::Node;
 pub use process::{Cleanup, Ran, Service, command, node_program, run};
 pub use renewal::Key;
 use tokio::runtime::Runtime;
+pub use usage::Usage;
 
 /// Only a failing test waits this long, so it can be generous to slow machines.
 pub const PATIENCE: Duration = Duration::from_secs(120);

@@ -10,7 +10,7 @@ use std::{env, thread};
 
 use anyhow::{Context, ensure};
 
-use crate::eventually;
+use crate::{Usage, eventually};
 
 const LOG_LINES_SHOWN: usize = 40;
 
@@ -109,6 +109,17 @@ impl Service {
     /// Holds from the next start on.
     pub fn set(&self, variable: &str, value: impl AsRef<OsStr>) {
         self.variables.borrow_mut().push((variable.to_owned(), value.as_ref().to_owned()));
+    }
+
+    /// Runs it under a limit of the shell's `ulimit`, such as `-n`. Holds from the next start on.
+    pub fn limit(&self, option: &str, value: u64) {
+        let script = format!(r#"ulimit {option} {value} && exec "$@""#);
+        self.command.borrow_mut().splice(..0, ["sh", "-c", &script, "sh"].map(OsString::from));
+    }
+
+    /// What it has used since its start. `None` without Linux's `/proc`.
+    pub fn usage(&self) -> Option<Usage> {
+        Usage::of(self.running.borrow().as_ref().expect("it runs").child.id())
     }
 
     /// Returns once it serves.

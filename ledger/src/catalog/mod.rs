@@ -91,6 +91,10 @@ impl Catalog {
         self.missing.store(state.index.missing, Ordering::Release);
     }
 
+    pub fn rest(&self) {
+        self.state.read().index.table.store.iter().for_each(store::Store::rest);
+    }
+
     pub fn save_if_due(&self) {
         let state = self.state.upgradable_read();
         if !state.whole || !state.is_due() {

@@ -62,6 +62,17 @@ impl Store {
         Ok(())
     }
 
+    /// Closes the database now if many are open, rather than at a later sweep.
+    pub fn rest(&self) {
+        let others: Vec<_> = STORES.lock().iter().filter_map(Weak::upgrade).collect();
+        // One that is locked is being opened, or is in use.
+        if others.iter().filter(|slot| slot.try_lock().is_none_or(|slot| slot.database.is_some())).count() > KEEP_OPEN {
+            let mut slot = self.0.lock();
+            slot.used = false;
+            slot.close_if_idle();
+        }
+    }
+
     fn database(&self) -> Result<Arc<Database>, Error> {
         let mut slot = self.0.lock();
         slot.used = true;
@@ -168,5 +179,13 @@ mod tests {
         idle();
         fs::remove_dir_all(folder.path()).unwrap();
         assert!(store.get(b"key").is_err());
+    }
+
+    #[test]
+    fn stores_that_rest_after_opening_do_not_pile_up() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = |number: usize| Store::open(&folder.path().join(number.to_string())).unwrap();
+        let stores: Vec<_> = (0..KEEP_OPEN + 3).map(open).inspect(Store::rest).collect();
+        assert!(stores.iter().filter(|store| store.0.lock().database.is_some()).count() <= KEEP_OPEN);
     }
 }

@@ -7,11 +7,13 @@
 mod append;
 mod files;
 mod frame;
+mod pieces;
 mod read;
 
 pub use append::{Log, Record, Tuning};
 pub use files::{FileId, Files, Opened};
 pub use frame::{Kind, Tally};
+pub use pieces::{PIECE_BYTES, Pieces};
 pub use read::{Entry, Item, read, scan, survey};
 
 /// A point in a log.

@@ -191,3 +191,27 @@ fn huge_bodies_and_bodies_of_many_parts_survive_a_restart_on_a_real_disk() {
     let reader = open().unwrap().reader();
     assert!(bodies.iter().all(|(hash, entries)| reader.body(hash).unwrap().unwrap().entries() == *entries));
 }
+
+#[test]
+fn a_body_read_in_pieces_is_whole_or_not_served_however_late_the_damage() {
+    let disk = MemoryDisk::new(0);
+    let mut ledger = open_ledger(&disk);
+    let entries = vec![vec![7; 2 * crate::PIECE_BYTES].into(), "the end".into()];
+    let (hash, reader) = (fabric_protos::block::data_hash(&entries), ledger.reader());
+    ledger.write(&[(hash, entries)], &[]).unwrap();
+    let read = |mut pieces: crate::Pieces| {
+        let mut encoded = Vec::new();
+        while pieces.remaining() > 0 {
+            encoded.extend(reader.next_piece(&mut pieces).ok()?);
+        }
+        Some(encoded)
+    };
+
+    let whole = reader.body(&hash).unwrap().unwrap().encoded().to_vec();
+    assert_eq!(reader.body_size(&hash).unwrap(), Some(whole.len()));
+    let [early, late] = [(); 2].map(|()| reader.pieces(&hash).unwrap().unwrap());
+    assert_eq!(read(early), Some(whole));
+    spoil(&disk, "the end");
+    assert_eq!(read(late), None);
+    assert!(reader.pieces(&hash).unwrap().is_none() && !reader.holds(&hash));
+}

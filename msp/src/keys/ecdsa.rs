@@ -30,8 +30,8 @@ impl Curve {
 }
 
 pub struct Signature {
-    r: BigUint,
-    s: BigUint,
+    pub(super) r: BigUint,
+    pub(super) s: BigUint,
 }
 
 impl Signature {

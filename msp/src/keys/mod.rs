@@ -3,6 +3,7 @@
 pub mod ecdsa;
 mod private;
 mod public;
+mod tables;
 
 pub use private::PrivateKey;
 pub use public::{Algorithm, PublicKey};

@@ -11,6 +11,7 @@ use x509_parser::asn1_rs::Tag;
 use x509_parser::x509::SubjectPublicKeyInfo;
 
 use super::ecdsa::{Curve, Signature};
+use super::tables::{Credit, TABLES};
 use crate::Error;
 use crate::x509::{self, Scheme, Sha};
 
@@ -29,6 +30,7 @@ struct Parts {
     algorithm: Algorithm,
     parsed: ParsedPublicKey,
     id: Digest,
+    credit: Credit,
 }
 
 impl PublicKey {
@@ -67,7 +69,9 @@ impl PublicKey {
             Algorithm::Rsa => (&lc::RSA_PKCS1_2048_8192_SHA256, true),
         };
         match ParsedPublicKey::new(verifier, raw) {
-            Ok(parsed) if well_formed => Ok(Self(Arc::new(Parts { algorithm, parsed, id: sha256(raw) }))),
+            Ok(parsed) if well_formed => {
+                Ok(Self(Arc::new(Parts { algorithm, parsed, id: sha256(raw), credit: Credit::default() })))
+            }
             _ => Err(Error::Key("the public key is damaged or compressed; issue the certificate again".into())),
         }
     }
@@ -100,6 +104,18 @@ impl PublicKey {
         digest::Digest::import_less_safe(digest, &digest::SHA256)
             .and_then(|digest| self.0.parsed.verify_digest_sig(&digest, signature))
             .is_ok()
+    }
+
+    /// As [`Self::verify_digest`], and faster for a P-256 key that this is often asked of.
+    pub(crate) fn verify_digest_often(&self, digest: &Digest, signature: &Signature) -> bool {
+        if self.0.credit.table().is_some_and(|table| table.accepts(digest, signature)) {
+            return true;
+        }
+        let valid = self.verify_digest(digest, &signature.to_der());
+        if valid && self.algorithm() == Algorithm::Ecdsa(Curve::P256) {
+            self.0.credit.earn(&TABLES, self.raw());
+        }
+        valid
     }
 
     /// Checks a CA's signature on a certificate or a revocation list.

@@ -128,3 +128,18 @@ fn a_sec1_key_is_found_after_its_parameters() {
     assert_refused(PrivateKey::from_pem(text::to_pem("ENCRYPTED PRIVATE KEY", b"x").as_bytes()), "encrypted");
     assert_refused(PrivateKey::from_pem(text::to_pem("PRIVATE KEY", b"x").as_bytes()), "damaged");
 }
+
+#[test]
+fn a_busy_identity_gets_the_same_verdicts_before_and_after_it_has_a_table() {
+    let (definition, certificate, key) = p256_client();
+    let (identity, (.., stranger)) = (valid(&load(&definition).unwrap(), certificate).unwrap(), p256_client());
+    for number in 0..300_u32 {
+        let (message, other) = (number.to_be_bytes(), (number + 1).to_be_bytes());
+        let accepts =
+            |signature: &[u8]| identity.verify_transaction(&message, &fabric_protos::sha256(&message), signature);
+        let signature = key.sign(&message);
+        let high_s = Signature::parse(&signature).unwrap().twin(crate::keys::ecdsa::Curve::P256).to_der();
+        assert!(accepts(&signature));
+        assert!(!accepts(&high_s) && !accepts(&key.sign(&other)) && !accepts(&stranger.sign(&message)));
+    }
+}

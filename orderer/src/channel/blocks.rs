@@ -7,22 +7,27 @@ use std::time::Duration;
 use bytes::Bytes;
 use chain::Event;
 use fabric_protos::Digest;
-use ledger::Reader;
+use ledger::{PIECE_BYTES, Pieces, Reader};
 use prost::Message;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout};
 
 use super::{Channel, Input, Phase};
+use crate::grpc::budget::Share;
 use crate::grpc::outbound::{Frames, field_size};
 
-/// One trip to a blocking thread reads blocks until it has this many, or this many bytes. It is also what a client
-/// that stops reading holds.
+/// One trip to a blocking thread reads blocks until it has this many, or this many bytes.
 const READ_BLOCKS: usize = 64;
 const READ_BYTES: usize = 256 << 10;
 /// Missing bodies among this many coming blocks are fetched ahead.
 const READ_AHEAD: usize = 32;
 const DEMAND_INTERVAL: Duration = Duration::from_secs(1);
 const BODY_TIMEOUT: Duration = Duration::from_secs(15);
+
+// Of `Block`.
+const HEADER_FIELD: u32 = 1;
+const DATA_FIELD: u32 = 2;
+const METADATA_FIELD: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BlockId {
@@ -47,23 +52,55 @@ pub enum BlockError {
 }
 
 /// A block, as the serialized values of its three fields.
-pub struct StoredBlock([Option<Bytes>; 3]);
+pub struct StoredBlock {
+    header: Bytes,
+    data: Data,
+    metadata: Bytes,
+}
+
+enum Data {
+    LeftOut,
+    Whole(Bytes),
+    OnDisk(Pieces),
+}
+
+/// What is still to be written of a block whose data was left on disk.
+pub struct Rest {
+    pieces: Pieces,
+    metadata: Bytes,
+}
 
 impl StoredBlock {
-    fn fields(&self) -> impl Iterator<Item = (u32, &Bytes)> {
-        (1..).zip(&self.0).filter_map(|(number, value)| Some((number, value.as_ref()?)))
-    }
-
     pub fn size(&self) -> usize {
-        self.fields().map(|(number, value)| field_size(number, value.len())).sum()
+        let data = match &self.data {
+            Data::LeftOut => 0,
+            Data::Whole(data) => field_size(DATA_FIELD, data.len()),
+            Data::OnDisk(pieces) => field_size(DATA_FIELD, pieces.remaining()),
+        };
+        field_size(HEADER_FIELD, self.header.len()) + data + field_size(METADATA_FIELD, self.metadata.len())
     }
 
-    pub fn write(&self, out: &mut Frames) {
-        for (number, value) in self.fields() {
-            out.field(number, value.len());
-            out.put(value);
+    /// Writes what is in memory. Any rest is for [`Channel::write_piece`].
+    #[must_use]
+    pub fn write(self, out: &mut Frames) -> Option<Rest> {
+        out.put_field(HEADER_FIELD, &self.header);
+        match self.data {
+            Data::LeftOut => {}
+            Data::Whole(data) => out.put_field(DATA_FIELD, &data),
+            Data::OnDisk(pieces) => {
+                out.field(DATA_FIELD, pieces.remaining());
+                return Some(Rest { pieces, metadata: self.metadata });
+            }
         }
+        out.put_field(METADATA_FIELD, &self.metadata);
+        None
     }
+}
+
+/// Consecutive blocks, of which only the last can have a rest, and the memory that they take.
+pub struct Run {
+    pub blocks: Vec<StoredBlock>,
+    pub share: Share,
 }
 
 /// A place in a range of blocks.
@@ -81,7 +118,7 @@ impl Cursor {
     }
 
     /// The next blocks, at least one. The first must be below the channel's height.
-    pub async fn read(&mut self) -> Result<Vec<StoredBlock>, BlockError> {
+    pub async fn read(&mut self) -> Result<Run, BlockError> {
         let (first, began) = (*self.numbers.start(), Instant::now());
         let mut changes = self.channel.watch();
         loop {
@@ -90,12 +127,14 @@ impl Cursor {
                 return Err(BlockError::NotFound(first));
             }
             let (numbers, headers_only) = (first..=(state.height - 1).min(*self.numbers.end()), self.headers_only);
-            let (blocks, missing) = self.channel.read(move |ledger| read(ledger, numbers, headers_only)).await?;
+            let share = self.channel.context.unread_blocks.share();
+            let (run, missing) = self.channel.read(move |ledger| read(ledger, numbers, headers_only, share)).await?;
             self.demand(missing);
-            if let Some(last) = blocks.len().checked_sub(1) {
+            if let Some(last) = run.blocks.len().checked_sub(1) {
                 self.numbers.nth(last);
-                return Ok(blocks);
+                return Ok(run);
             }
+            drop(run);
             if began.elapsed() >= BODY_TIMEOUT || !matches!(state.phase, Phase::Running(_)) {
                 return Err(BlockError::NoBody(first));
             }
@@ -113,28 +152,39 @@ impl Cursor {
 }
 
 /// The first of these blocks, up to one that lacks its body; and the data hashes of the bodies to fetch next.
+///
+/// If clients that do not read have used up the budget, nobody waits for them: it gives one block, with no more than
+/// a piece of its data in memory.
 fn read(
     ledger: &Reader,
     numbers: RangeInclusive<u64>,
     headers_only: bool,
-) -> Result<(Vec<StoredBlock>, Vec<Digest>), BlockError> {
-    let (mut blocks, mut missing, mut bytes) = (Vec::new(), Vec::new(), 0);
+    mut share: Share,
+) -> Result<(Run, Vec<Digest>), BlockError> {
+    let (mut blocks, mut missing) = (Vec::new(), Vec::new());
     for number in numbers.clone().take(READ_BLOCKS) {
         let head = ledger.head(number)?.ok_or(BlockError::NotFound(number))?;
-        let mut data = None;
-        if head.is_config || !headers_only {
-            let hash = Digest::try_from(&head.header.data_hash[..]).map_err(|_| BlockError::NoBody(number))?;
-            let Some(body) = ledger.body(&hash)? else {
-                missing.push(hash);
-                break;
-            };
-            data = Some(body.encoded().clone());
-        }
+        let hash = Digest::try_from(&head.header.data_hash[..]).map_err(|_| BlockError::NoBody(number))?;
         let [header, metadata] = [head.header.encode_to_vec(), head.metadata.encode_to_vec()].map(Bytes::from);
-        let block = StoredBlock([Some(header), data, Some(metadata)]);
-        bytes += block.size();
-        blocks.push(block);
-        if bytes >= READ_BYTES {
+        let with_data = head.is_config || !headers_only;
+        let data_size = if with_data { ledger.body_size(&hash)?.unwrap_or(0) } else { 0 };
+        let fits = share.try_take(header.len() + data_size + metadata.len());
+        if !fits && !blocks.is_empty() {
+            break;
+        }
+        let data = if !with_data {
+            Some(Data::LeftOut)
+        } else if fits || data_size <= PIECE_BYTES {
+            ledger.body(&hash)?.map(|body| Data::Whole(body.encoded().clone()))
+        } else {
+            ledger.pieces(&hash)?.map(Data::OnDisk)
+        };
+        let Some(data) = data else {
+            missing.push(hash);
+            break;
+        };
+        blocks.push(StoredBlock { header, data, metadata });
+        if !fits || share.held() >= READ_BYTES {
             break;
         }
     }
@@ -143,7 +193,7 @@ fn read(
         let soon = |(number, _): &(u64, Digest)| numbers.contains(number) && *number < next + READ_AHEAD as u64;
         missing.extend(ledger.missing(next, READ_AHEAD)?.into_iter().take_while(soon).map(|(_, hash)| hash));
     }
-    Ok((blocks, missing))
+    Ok((Run { blocks, share }, missing))
 }
 
 impl Channel {
@@ -161,8 +211,27 @@ impl Channel {
             }
         };
         let mut out = Frames::default();
-        Cursor::new(self.clone(), number..=number, false).read().await?.iter().for_each(|block| block.write(&mut out));
+        let run = Cursor::new(self.clone(), number..=number, false).read().await?;
+        let mut rest = run.blocks.into_iter().find_map(|block| block.write(&mut out));
+        while let Some(unwritten) = rest {
+            rest = self.write_piece(unwritten, &mut out).await?;
+        }
         Ok(out.collect::<Vec<_>>().concat().into())
+    }
+
+    /// Writes the next piece of a block, and gives what is left after that.
+    pub(crate) async fn write_piece(
+        self: &Arc<Self>,
+        mut rest: Rest,
+        out: &mut Frames,
+    ) -> Result<Option<Rest>, BlockError> {
+        let (piece, rest) = self.read(move |ledger| Ok((ledger.next_piece(&mut rest.pieces)?, rest))).await?;
+        out.put(&piece);
+        if rest.pieces.remaining() > 0 {
+            return Ok(Some(rest));
+        }
+        out.put_field(METADATA_FIELD, &rest.metadata);
+        Ok(None)
     }
 
     async fn read<T: Send + 'static>(

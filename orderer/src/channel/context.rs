@@ -6,14 +6,19 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use chain::{Host, Key};
-use msp::{PrivateKey, PublicKey, Signer};
+use fabric_protos::Digest;
+use msp::{Identity, PrivateKey, PublicKey, Signer};
 use tokio::time::Instant;
 
 use crate::cluster::Dialer;
+use crate::grpc::budget::Budget;
 use crate::metrics::Metrics;
 use crate::settings::Settings;
 use crate::tls::Tls;
 use crate::workers::Workers;
+
+/// Blocks that are read for clients and not yet sent. Past this, they are read piece by piece.
+const UNREAD_BLOCK_BYTES: usize = 64 << 20;
 
 pub struct Context {
     pub settings: Arc<Settings>,
@@ -21,6 +26,7 @@ pub struct Context {
     pub metrics: Arc<Metrics>,
     pub workers: Workers,
     pub dialer: Dialer,
+    pub unread_blocks: Arc<Budget>,
     pub host: Arc<dyn Host>,
     /// The zero of the chains' clock.
     pub started: Instant,
@@ -31,6 +37,7 @@ impl Context {
         Ok(Self {
             workers: Workers::start()?,
             dialer: Dialer::new(&signer, tls.clone(), metrics.clone(), settings.mir.connections),
+            unread_blocks: Budget::of(UNREAD_BLOCK_BYTES),
             host: Arc::new(Keys { signer, tls: tls.clone() }),
             started: Instant::now(),
             settings,
@@ -82,5 +89,9 @@ impl Host for Keys {
 
     fn unix_time(&self) -> i64 {
         unix_time().as_secs() as i64
+    }
+
+    fn verify_transaction(&self, creator: &Identity, payload: &[u8], sha256: &Digest, signature: &[u8]) -> bool {
+        creator.verify_transaction(payload, sha256, signature)
     }
 }

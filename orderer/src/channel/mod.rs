@@ -27,8 +27,8 @@ use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::blocks::Cursor;
 pub use self::blocks::{BlockError, BlockId};
+pub(crate) use self::blocks::{Cursor, Rest};
 pub(crate) use self::context::{Context, unix_time};
 pub(crate) use self::driver::{Inbox, Input};
 use self::store::Store;

@@ -44,6 +44,7 @@ impl Store {
         let context = &channel.context;
         let (host, options) = (context.host.clone(), context.settings.mir.options());
         let opened = Chain::open(ledger, disk, origin, host, options, context.now());
+        ledger.rest();
         opened.with_context(|| format!("cannot open the chain in {}", self.directory.display()))
     }
 

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{Instrument, Span, error, error_span, info};
 
 use super::driver::{Driver, Stop};
@@ -18,6 +19,10 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30);
 const RETRY_AFTER_PANIC: Duration = Duration::from_secs(5);
 /// A failure that repeats is logged this often.
 const REMINDER: Duration = Duration::from_secs(60);
+
+/// Opening takes a catalog's memory, so a node's channels take turns. One that is slow holds the others up only briefly.
+static OPENING: Semaphore = Semaphore::const_new(4);
+const LONGEST_TURN: Duration = Duration::from_secs(1);
 
 pub async fn run(channel: Arc<Channel>) {
     // At the highest level, so that the channel's name is on every line that gets through.
@@ -70,7 +75,11 @@ async fn supervise(channel: &Arc<Channel>) {
 
 async fn open(channel: &Arc<Channel>) -> Result<Driver, Stop> {
     let (opener, span) = (channel.clone(), Span::current());
-    match spawn_blocking(move || span.in_scope(|| opener.store.open_chain(&opener))).await {
+    let turn = OPENING.acquire().await;
+    let mut opening = spawn_blocking(move || span.in_scope(|| opener.store.open_chain(&opener)));
+    let in_turn = timeout(LONGEST_TURN, &mut opening).await;
+    drop(turn);
+    match if let Ok(opened) = in_turn { opened } else { opening.await } {
         Ok(Ok(opened)) => Ok(Driver::new(channel.clone(), opened)),
         Ok(Err(error)) if error.is::<Refused>() => Err(Stop::Halted(format!("{error:#}"))),
         Ok(Err(error)) => Err(Stop::Failed(format!("{error:#}"))),

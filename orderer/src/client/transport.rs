@@ -120,7 +120,7 @@ struct Tls {
     server_name: Option<String>,
 }
 
-pub(super) type Connection = TokioIo<Either<TlsStream<TcpStream>, TcpStream>>;
+pub type Connection = TokioIo<Either<TlsStream<TcpStream>, TcpStream>>;
 
 impl Transport {
     pub fn plain(patience: Duration) -> Self {
@@ -173,7 +173,8 @@ impl Transport {
         tokio::time::timeout(self.patience, answer).await.map_err(silent)?
     }
 
-    pub(super) async fn dial(&self, address: &Address, protocol: &[u8]) -> Result<Connection, Error> {
+    /// A bare connection, with this application protocol.
+    pub async fn dial(&self, address: &Address, protocol: &[u8]) -> Result<Connection, Error> {
         let unreachable =
             |cause: std::io::Error| Error::Unreachable { address: address.clone(), cause: cause.to_string() };
         let tcp = TcpStream::connect((address.host(), address.port)).await.map_err(unreachable)?;

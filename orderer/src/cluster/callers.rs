@@ -1,11 +1,14 @@
 //! The links that other nodes dialed to one channel, of which nobody can have more than a few.
 
+use std::sync::Arc;
+
 use chain::KeyId;
 use tokio::task::JoinSet;
 
 use super::MAX_CONNECTIONS;
 use super::handshake::Proven;
 use super::outbox::Outbox;
+use crate::grpc::budget::Budget;
 
 /// The links that mere readers may have, in all and for one identity. The oldest makes way, since it may be dead.
 const READER_LINKS: usize = 128;
@@ -17,14 +20,19 @@ pub struct Accepted {
     pub known_as: Option<KeyId>,
     pub connection: usize,
     pub outbox: Outbox,
+    /// For the unfinished packets on all of the caller's links.
+    pub budget: Arc<Budget>,
     pub task: JoinSet<()>,
 }
 
 impl Accepted {
+    /// A consenter is one caller whatever it uses as its other key.
+    fn is_from(&self, caller: &Proven, known_as: Option<KeyId>) -> bool {
+        self.known_as == known_as && (known_as.is_some() || self.caller == *caller)
+    }
+
     fn replaces(&self, old: &Self) -> bool {
-        // A consenter is one caller whatever it uses as its other key.
-        let same_caller = self.known_as == old.known_as && (self.known_as.is_some() || self.caller == old.caller);
-        same_caller && self.connection == old.connection
+        old.is_from(&self.caller, self.known_as) && self.connection == old.connection
     }
 }
 
@@ -40,6 +48,12 @@ impl Callers {
             self.make_way(READER_LINKS, |_| true);
         }
         self.0.push(link);
+    }
+
+    /// The budget that the caller's other links have, or else a new one.
+    pub fn budget(&self, caller: &Proven, known_as: Option<KeyId>, limit: usize) -> Arc<Budget> {
+        let sibling = self.0.iter().find(|link| link.is_from(caller, known_as) && link.budget.limit() == limit);
+        sibling.map_or_else(|| Budget::of(limit), |link| link.budget.clone())
     }
 
     pub fn retain(&mut self, keep: impl FnMut(&Accepted) -> bool) {
@@ -75,7 +89,14 @@ mod tests {
             streams.push(stream);
             let caller = Proven { msp_key: key(msp_key), tls_key: key(tls_key), identity: Default::default() };
             let known_as = known.then_some(caller.msp_key);
-            callers.insert(Accepted { caller, known_as, connection, outbox, task: JoinSet::new() });
+            callers.insert(Accepted {
+                caller,
+                known_as,
+                connection,
+                outbox,
+                budget: Budget::of(0),
+                task: JoinSet::new(),
+            });
         };
 
         (100..200).for_each(|tls_key| call(&mut callers, 0, tls_key, true, usize::from(tls_key % 2)));

@@ -122,7 +122,11 @@ impl Links {
                 let membership = self.membership.as_ref()?;
                 if Arc::ptr_eq(membership, &admitted_by) || caller.is_admitted(membership) {
                     let known_as = caller.known_as(membership);
-                    self.accept(Accepted { caller, known_as, connection, outbox, task: JoinSet::new() }, inbound);
+                    let budget = self.callers.budget(&caller, known_as, 2 * self.limit_for(known_as).load(Relaxed));
+                    self.accept(
+                        Accepted { caller, known_as, connection, outbox, budget, task: JoinSet::new() },
+                        inbound,
+                    );
                 }
                 None
             }
@@ -162,11 +166,15 @@ impl Links {
         Receiver { from, limit, inbox: self.inbox.clone(), metrics: self.channel_metrics.clone() }
     }
 
+    fn limit_for(&self, known_as: Option<KeyId>) -> Arc<AtomicUsize> {
+        known_as.map_or_else(|| Arc::new(READER_PACKET_BYTES.into()), |_| self.packet_limit.clone())
+    }
+
     fn accept(&mut self, mut link: Accepted, mut inbound: Box<Inbound>) {
         link.known_as.and_then(|key| self.contacts.get(&key)).inspect(|contact| contact.hurry());
         let from = Sender::Caller { msp_key: link.caller.msp_key, tls_key: link.caller.tls_key };
-        let limit = link.known_as.map_or_else(|| Arc::new(READER_PACKET_BYTES.into()), |_| self.packet_limit.clone());
-        let (receiver, outbox) = (self.receiver(from, limit), link.outbox.clone());
+        let (receiver, outbox) = (self.receiver(from, self.limit_for(link.known_as)), link.outbox.clone());
+        inbound.share = link.budget.share();
         let counted = Counted::new(&self.metrics.cluster_ingress_streams);
         let receive = async move {
             receiver.run(&mut inbound).await;

@@ -132,8 +132,7 @@ fn write(Packet { head, parts }: Packet, out: &mut Frames) {
     out.message(&Piece { kind: Some(piece::Kind::Head(Head { parts: parts.len() as u32, message: head })) });
     for part in &parts {
         out.begin(field_size(PART_FIELD, part.len()));
-        out.field(PART_FIELD, part.len());
-        out.put(part);
+        out.put_field(PART_FIELD, part);
     }
 }
 
@@ -143,6 +142,7 @@ mod tests {
 
     use super::*;
     use crate::cluster::receiver::{inbound, read_packet};
+    use crate::grpc::budget::{Budget, RESERVE_BYTES};
     use crate::grpc::outbound::request_body;
 
     fn counter() -> IntCounter {
@@ -174,6 +174,16 @@ mod tests {
             outbox.push(&packet("head", parts), usize::MAX);
             assert!(read_packet(&mut inbound(request_body(frames), 0), || 1000).await.is_err(), "{parts:?}");
         }
+    }
+
+    #[tokio::test]
+    async fn empty_parts_count_against_the_callers_budget() {
+        let (outbox, frames) = Outbox::new(counter());
+        outbox.push(&packet("head", &[0; 100]), usize::MAX);
+        let mut inbound = inbound(request_body(frames), 0);
+        inbound.share = Budget::of(1000).share();
+        inbound.share.take(RESERVE_BYTES);
+        assert!(read_packet(&mut inbound, || usize::MAX).await.is_err());
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! Reads a link's messages into its channel's inbox.
 
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,7 +26,7 @@ const WAITING_BYTES: usize = 2 << 20;
 /// What a message counts for at least, which bounds how many of one link are ahead of another link's.
 const MESSAGE_BYTES: usize = 8 << 10;
 
-/// Links are bounded one by one, and clients' use of memory must not hold them up.
+/// Clients' use of memory must not hold links up, so they are no part of that budget.
 pub fn inbound(body: Body, limit: usize) -> Inbound {
     Inbound::new(body, limit, Budget::of(usize::MAX).share())
 }
@@ -55,6 +56,7 @@ impl Receiver {
             self.metrics.cluster_received_bytes.inc_by(size as u64);
             let charge = size.clamp(MESSAGE_BYTES, WAITING_BYTES) as u32;
             let Ok(place) = room.clone().acquire_many_owned(charge).await else { break };
+            inbound.share.release(usize::MAX);
             let message = Message::decode(packet).map_err(|error| Status::invalid_argument(error.to_string()))?;
             if self.inbox.send(Input::Link(LinkEvent::Message { from: self.from, message, place })).is_err() {
                 break;
@@ -64,7 +66,7 @@ impl Receiver {
     }
 }
 
-/// The next packet and its size on the wire, or `None` at the link's end.
+/// The next packet and its size on the wire, or `None` at the link's end. It stays charged to `inbound`'s share.
 pub async fn read_packet(inbound: &mut Inbound, limit: impl Fn() -> usize) -> Result<Option<(Packet, usize)>, Status> {
     let mut size = 0;
     let head = match read_piece(inbound, limit(), &mut size).await? {
@@ -74,7 +76,12 @@ pub async fn read_packet(inbound: &mut Inbound, limit: impl Fn() -> usize) -> Re
     };
     let mut parts = Vec::new();
     for _ in 0..head.parts {
+        // Its place in `parts`, and the bookkeeping of its buffer.
+        inbound.share.take(4 * PIECE_OVERHEAD);
         match read_piece(inbound, limit().saturating_sub(parts.len() * PIECE_OVERHEAD), &mut size).await? {
+            Some(_) if inbound.share.is_exhausted() => {
+                return Err(Status::resource_exhausted("the caller has too many unfinished packets"));
+            }
             Some(piece::Kind::Part(part)) => parts.push(part),
             Some(_) => return Err(Status::invalid_argument("a packet lacks a part")),
             None => return Ok(None),
@@ -86,7 +93,7 @@ pub async fn read_packet(inbound: &mut Inbound, limit: impl Fn() -> usize) -> Re
 /// Adds a piece to a packet that has `size` bytes so far.
 async fn read_piece(inbound: &mut Inbound, limit: usize, size: &mut usize) -> Result<Option<piece::Kind>, Status> {
     inbound.limit = limit.saturating_sub(*size);
-    let Some(message) = inbound.next().await? else { return Ok(None) };
+    let Some(message) = poll_fn(|cx| inbound.poll_next(cx)).await? else { return Ok(None) };
     *size += PREFIX_BYTES + message.len();
     let kind = Piece::decode(message).ok().and_then(|piece| piece.kind);
     kind.map(Some).ok_or_else(|| Status::invalid_argument("a piece does not parse"))

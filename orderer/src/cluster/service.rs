@@ -10,14 +10,13 @@ use prost::Message;
 use tokio::time::timeout;
 use tonic::Status;
 use tonic::body::Body;
-use tonic::service::Routes;
 use tracing::debug;
 
 use super::handshake::Proven;
 use super::outbox::Outbox;
 use super::{LinkEvent, MAX_CONNECTIONS, PATH, receiver};
 use crate::channel::Input;
-use crate::grpc::{self, outbound};
+use crate::grpc::{Methods, outbound};
 use crate::proto::{Piece, piece};
 use crate::registry::Registry;
 use crate::tls::Caller;
@@ -26,8 +25,8 @@ const HELLO_BYTES: usize = 32 << 10;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Adds the cluster service.
-pub fn add_to(routes: Routes, registry: Arc<Registry>) -> Routes {
-    grpc::route(routes, PATH, registry, |registry, caller, body| async move {
+pub fn add_to(methods: Methods, registry: Arc<Registry>) -> Methods {
+    methods.with(PATH, registry, |registry, caller, body| async move {
         let accepted = accept(&registry, &caller, body).await;
         // Nodes join a channel one after another, so this is ordinary. The caller warns if it goes on.
         accepted.inspect_err(|status| debug!(caller = %caller.address, reason = %status.message(), "Refused a link"))

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use chain::{Refusal, Rules};
 use fabric_protos::common::{ChannelHeader, Status};
-use fabric_protos::{RawEnvelope, sha256};
+use fabric_protos::{Digest, RawEnvelope, sha256};
 use msp::Signed;
 
 use super::Services;
@@ -29,6 +29,7 @@ pub struct Access {
 struct Grant {
     config_sequence: u64,
     not_after: i64,
+    identity: Digest,
 }
 
 pub fn refuse(status: Status, info: impl ToString) -> Refusal {
@@ -48,6 +49,11 @@ impl Access {
         Ok(Self { channel, data: opened.data, envelope, creator, granted: None })
     }
 
+    /// The creator's id, once it is authorized.
+    pub(super) fn identity(&self) -> Digest {
+        self.granted.map(|grant| grant.identity).unwrap_or_default()
+    }
+
     /// Checks the creator's expiry, and the Readers policy unless it has already agreed under this config.
     pub(super) async fn authorize(&mut self, services: &Services, rules: &Rules) -> Result<(), Refusal> {
         let (context, config) = (services.registry.context(), rules.config());
@@ -60,8 +66,9 @@ impl Access {
                         Signed { identity: &creator, message: envelope.payload(), signature: envelope.signature() };
                     let signers = config.msps().signers(&[signed]);
                     let not_after = signers.first().map_or(i64::MAX, |signer| signer.not_after());
+                    let identity = signers.first().map(|signer| signer.id()).unwrap_or_default();
                     let allowed = config.readers().is_some_and(|readers| readers.satisfied_by(&signers));
-                    allowed.then(|| Grant { config_sequence: config.sequence(), not_after })
+                    allowed.then(|| Grant { config_sequence: config.sequence(), not_after, identity })
                 });
                 let denied = || refuse(Status::Forbidden, "the request does not satisfy the channel's Readers policy");
                 *self.granted.insert(check.await.ok_or_else(check_failed)?.ok_or_else(denied)?)

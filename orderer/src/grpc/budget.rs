@@ -1,4 +1,5 @@
-//! The memory that all clients together may fill with messages which no channel has taken yet.
+//! The memory that all clients together may fill: with messages that no channel has taken yet, or with blocks that they
+//! have not read yet.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -8,6 +9,8 @@ use std::sync::atomic::Ordering::Relaxed;
 const READ_AHEAD_BYTES: usize = 32 << 20;
 /// Beyond this much, large messages are refused. It is raised to twice the largest message allowed.
 const HELD_BYTES: usize = 512 << 20;
+/// Small messages may go this far past the limit, so that large ones cannot crowd them out.
+pub const RESERVE_BYTES: usize = 32 << 20;
 
 pub struct Budget {
     held: AtomicUsize,
@@ -21,6 +24,10 @@ impl Budget {
 
     pub fn of(limit: usize) -> Arc<Self> {
         Arc::new(Self { held: AtomicUsize::new(0), limit })
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit
     }
 
     pub fn share(self: &Arc<Self>) -> Share {
@@ -43,10 +50,24 @@ impl Share {
         self.budget.held.load(Relaxed) < READ_AHEAD_BYTES
     }
 
+    /// Whether even the reserve is used up.
+    pub fn is_exhausted(&self) -> bool {
+        self.budget.held.load(Relaxed).saturating_sub(self.budget.limit) > RESERVE_BYTES
+    }
+
     /// Counts these bytes, and tells whether the node is still within its budget.
     pub fn take(&mut self, bytes: usize) -> bool {
         self.held += bytes;
         self.budget.held.fetch_add(bytes, Relaxed) + bytes <= self.budget.limit
+    }
+
+    /// Counts these bytes if the budget has room for them, and tells whether it had.
+    pub fn try_take(&mut self, bytes: usize) -> bool {
+        let fits = self.take(bytes);
+        if !fits {
+            self.release(bytes);
+        }
+        fits
     }
 
     pub fn release(&mut self, bytes: usize) {

@@ -1,5 +1,6 @@
 //! Deliver: each request on a stream gets its blocks and then a status, and any status but SUCCESS ends the stream.
 
+use std::future::poll_fn;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -17,8 +18,9 @@ use tracing::{debug, warn};
 use super::access::{Access, REQUEST_BYTES, not_found, refuse};
 use super::inbound::Inbound;
 use super::outbound::{self, Frames, Session, field_size};
+use super::readers::{REQUESTS_PER_IDENTITY, Seat};
 use super::{Services, parse_envelope, seek};
-use crate::channel::{Channel, Cursor, NotServed, Phase, State, bad_request};
+use crate::channel::{Channel, Cursor, NotServed, Phase, Rest, State, bad_request};
 use crate::tls::Caller;
 
 /// Of `DeliverResponse`.
@@ -48,7 +50,10 @@ struct Request {
     access: Access,
     seek: SeekInfo,
     cursor: Cursor,
+    /// Of a block that has been begun.
+    rest: Option<Rest>,
     changes: watch::Receiver<State>,
+    _seat: Seat,
 }
 
 impl Session for Deliver {
@@ -56,12 +61,15 @@ impl Session for Deliver {
         let outcome = match &mut self.request {
             Some(request) => request.send_blocks(&self.services, out).await?,
             None => {
-                let Some(message) = self.inbound.next().await? else { return Ok(ControlFlow::Break(())) };
+                // It is kept, and so stays charged, until it is complete.
+                let Some(message) = poll_fn(|cx| self.inbound.poll_next(cx)).await? else {
+                    return Ok(ControlFlow::Break(()));
+                };
                 self.begin(parse_envelope(message)?).await.map(|request| self.request = Some(request))
             }
         };
         let status = match outcome {
-            Ok(()) if self.request.as_ref().is_some_and(|request| !request.cursor.numbers.is_empty()) => {
+            Ok(()) if self.request.as_ref().is_some_and(Request::has_more) => {
                 return Ok(ControlFlow::Continue(()));
             }
             Ok(()) => Status::Success,
@@ -100,15 +108,19 @@ impl Deliver {
             return Err(unavailable(reason));
         }
         access.authorize(&self.services, rules).await?;
+        let too_many = || unavailable(format!("the identity has {REQUESTS_PER_IDENTITY} requests under way"));
+        let _seat = self.services.readers.seat(access.identity()).ok_or_else(too_many)?;
         let height = channel.state().height;
         let numbers = seek::resolve(&seek, height)
             .map_err(|status| refuse(status, format!("cannot seek {seek:?} at height {height}")))?;
         let headers_only = seek.content_type() == SeekContentType::HeaderWithSig;
-        Ok(Request { access, seek, changes: channel.watch(), cursor: Cursor::new(channel, numbers, headers_only) })
+        let (changes, cursor) = (channel.watch(), Cursor::new(channel, numbers, headers_only));
+        Ok(Request { access, seek, cursor, rest: None, changes, _seat })
     }
 
     fn complete(&mut self, success: bool) {
         self.request = None;
+        self.inbound.share.release(usize::MAX);
         if let Some(channel) = self.counted.take() {
             channel.metrics.deliver_completed(success);
         }
@@ -123,24 +135,36 @@ impl Drop for Deliver {
 }
 
 impl Request {
-    /// Writes one or more blocks. The outer error fails the call, and the inner one is a status for the client.
+    fn has_more(&self) -> bool {
+        self.rest.is_some() || !self.cursor.numbers.is_empty()
+    }
+
+    /// Writes blocks, or a piece of one. The outer error fails the call, and the inner one is a status for the client.
     async fn send_blocks(
         &mut self,
         services: &Services,
         out: &mut Frames,
     ) -> Result<Result<(), Refusal>, tonic::Status> {
+        if let Some(rest) = self.rest.take() {
+            // No status can be sent in the middle of a message.
+            self.rest = self.access.channel.write_piece(rest, out).await.map_err(|cause| {
+                warn!(channel = self.access.channel.name(), "Cannot deliver: {cause}");
+                tonic::Status::unavailable("the node cannot read the rest of the block")
+            })?;
+            return Ok(Ok(()));
+        }
         let read = async {
             self.wait_for_block().await?;
-            let blocks = self.cursor.read().await.map_err(unavailable)?;
+            let run = self.cursor.read().await.map_err(unavailable)?;
             let state = self.access.channel.state();
-            self.access.authorize(services, rules(&state)?).await.map(|()| blocks)
+            self.access.authorize(services, rules(&state)?).await.map(|()| run)
         };
-        let blocks = match read.await {
-            Ok(blocks) => blocks,
+        let run = match read.await {
+            Ok(run) => run,
             Err(refusal) => return Ok(Err(refusal)),
         };
         let limit = services.settings.general.max_send_msg_size.min(u32::MAX as usize);
-        for block in blocks {
+        for block in run.blocks {
             let size = field_size(BLOCK_FIELD, block.size());
             if size > limit {
                 let message = format!("a block of {size} bytes exceeds General.MaxSendMsgSize, which is {limit}");
@@ -149,9 +173,10 @@ impl Request {
             }
             out.begin(size);
             out.field(BLOCK_FIELD, block.size());
-            block.write(out);
+            self.rest = block.write(out);
             self.access.channel.metrics.deliver_blocks_sent.inc();
         }
+        out.charge(run.share);
         Ok(Ok(()))
     }
 

@@ -20,7 +20,8 @@ use super::budget::Share;
 
 /// A flag for compression and a length.
 pub const PREFIX_BYTES: usize = 5;
-/// A message up to this size is always read. A larger one needs room in the budget, and must keep arriving.
+/// A message up to this size may use the budget's reserve, and is always read if it comes in one frame. A larger one
+/// needs room in the budget, and must keep arriving.
 const SMALL_BYTES: usize = 64 << 10;
 /// How long a large message may take over its next [`SMALL_BYTES`].
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -94,8 +95,9 @@ impl Inbound {
         let filled = length.min(before + self.frame.len());
         if filled > self.message.capacity() {
             let capacity = length.min(SMALL_BYTES.max(filled.saturating_mul(4)));
-            if !self.share.take(capacity - self.message.capacity()) && length > SMALL_BYTES {
-                return Err(Status::resource_exhausted("the node holds too many large messages: try again later"));
+            let fits = self.share.take(capacity - self.message.capacity());
+            if !fits && (length > SMALL_BYTES || (filled < length && self.share.is_exhausted())) {
+                return Err(Status::resource_exhausted("the node holds too many messages: try again later"));
             }
             self.message.reserve_exact(capacity - before);
         }
@@ -122,7 +124,7 @@ pub mod tests {
     use tonic::Code;
 
     use super::*;
-    use crate::grpc::budget::Budget;
+    use crate::grpc::budget::{Budget, RESERVE_BYTES};
     use crate::grpc::outbound::{self, Frames};
 
     /// A stream that carries `wire` in frames of `frame_size` bytes.
@@ -184,5 +186,16 @@ pub mod tests {
         assert!(!read(SMALL_BYTES + 1).await);
         drop(other);
         assert!(read(1 << 20).await);
+    }
+
+    #[tokio::test]
+    async fn unfinished_small_messages_are_bounded_too_and_keep_out_no_whole_one() {
+        let budget = Budget::of(0);
+        let mut unfinished = budget.share();
+        unfinished.take(RESERVE_BYTES);
+        let read = async |frame_size| {
+            inbound(&wire(&[vec![0; 3500].into()]), frame_size, usize::MAX, budget.share()).next().await.is_ok()
+        };
+        assert!(read(16_384).await && !read(1000).await);
     }
 }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::mem;
 use std::ops::ControlFlow;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{BufMut, Bytes};
@@ -16,6 +17,7 @@ use prost::encoding::{WireType, encode_key, encode_varint, key_len};
 use tonic::Status;
 use tonic::body::Body;
 
+use super::budget::Share;
 use super::inbound::PREFIX_BYTES;
 
 pub const GRPC: HeaderValue = HeaderValue::from_static("application/grpc");
@@ -54,6 +56,11 @@ impl Frames {
         encode_varint(length as u64, &mut self.open);
     }
 
+    pub fn put_field(&mut self, number: u32, value: &Bytes) {
+        self.field(number, value.len());
+        self.put(value);
+    }
+
     pub fn copies(piece: &Bytes) -> bool {
         piece.len() <= COPIED_BYTES
     }
@@ -66,6 +73,23 @@ impl Frames {
             self.full.push_back(mem::take(&mut self.open).into());
         }
         self.full.push_back(piece.clone());
+    }
+
+    /// Keeps `share` until all the frames so far have left the node, or are dropped with their stream.
+    pub fn charge(&mut self, share: Share) {
+        let share = Arc::new(share);
+        self.full = self.by_ref().map(|frame| Bytes::from_owner(Charged { frame, _share: share.clone() })).collect();
+    }
+}
+
+struct Charged {
+    frame: Bytes,
+    _share: Arc<Share>,
+}
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        &self.frame
     }
 }
 
@@ -98,16 +122,19 @@ pub trait Session: Send + 'static {
 
 /// Answers a call. The session needs no task of its own, and stands still while the client does not read.
 pub async fn serve(session: impl Session) -> Response<Body> {
-    let start = (session, Frames::default(), Ok(ControlFlow::Continue(())));
-    let frames = stream::unfold(start, |(mut session, mut out, mut flow)| async move {
+    // A session is dropped as it ends, with whatever it has not read: the client may never take the last words.
+    let frames = stream::unfold((Ok(Some(session)), Frames::default()), |(mut state, mut out)| async move {
         loop {
             if let Some(frame) = out.next() {
-                return Some((Ok(frame), (session, out, flow)));
+                return Some((Ok(frame), (state, out)));
             }
-            match flow {
-                Ok(ControlFlow::Continue(())) => flow = session.advance(&mut out).await,
-                Ok(ControlFlow::Break(())) => return None,
-                Err(status) => return Some((Err(status), (session, out, Ok(ControlFlow::Break(()))))),
+            match &mut state {
+                Ok(Some(session)) => match session.advance(&mut out).await {
+                    Ok(ControlFlow::Continue(())) => {}
+                    ended => state = ended.map(|_| None).map_err(Box::new),
+                },
+                Ok(None) => return None,
+                Err(status) => return Some((Err(Status::clone(status)), (Ok(None), out))),
             }
         }
     });
@@ -146,6 +173,7 @@ impl<S: Stream<Item = Result<Bytes, Status>>> hyper::body::Body for Outbound<S> 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::grpc::budget::Budget;
 
     #[test]
     fn small_pieces_share_a_frame_and_a_large_one_is_not_copied() {
@@ -157,5 +185,32 @@ mod tests {
         let frames: Vec<_> = frames.collect();
         assert_eq!(frames, [&b"abab"[..], &large, b"ab"]);
         assert_eq!(frames[1].as_ptr(), large.as_ptr());
+    }
+
+    #[test]
+    fn a_charge_lasts_as_long_as_any_byte_of_its_frames() {
+        let (budget, mut frames) = (Budget::of(10), Frames::default());
+        let mut share = budget.share();
+        share.take(10);
+        frames.put(&Bytes::from_static(b"block"));
+        frames.charge(share);
+        let unsent = frames.next().unwrap().slice(4..);
+        assert!(!budget.share().try_take(1));
+        drop(unsent);
+        assert!(budget.share().try_take(10));
+    }
+
+    #[tokio::test]
+    async fn a_session_that_has_ended_is_dropped_though_the_client_does_not_read() {
+        struct Refusing(Arc<()>);
+        impl Session for Refusing {
+            async fn advance(&mut self, out: &mut Frames) -> Result<ControlFlow<()>, Status> {
+                out.begin(Arc::strong_count(&self.0));
+                Ok(ControlFlow::Break(()))
+            }
+        }
+        let alive = Arc::new(());
+        let _unread = serve(Refusing(alive.clone())).await;
+        assert_eq!(Arc::strong_count(&alive), 1);
     }
 }

@@ -1,12 +1,13 @@
 //! A running node: start-up, its listeners, and the stop.
 //!
 //! - `listener`: sockets, limits on connections, handshakes.
-//! - `protocols`: HTTP/2 and HTTP/1.1 on a connection.
+//! - `protocols`: HTTP/2 and HTTP/1.1 on a connection. `streams`: the limit on a port's streams.
 //! - `expiry`: the dates of this node's certificates.
 
 mod expiry;
 mod listener;
 mod protocols;
+mod streams;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +16,6 @@ use anyhow::{Context, Result, bail};
 use msp::Signer;
 use time::OffsetDateTime;
 use tokio::task::JoinSet;
-use tonic::service::Routes;
 
 use crate::metrics::Metrics;
 use crate::registry::Registry;
@@ -23,7 +23,7 @@ use crate::settings::{General, PemFile, Settings};
 use crate::tls::{OwnCertificate, Tls};
 use crate::{cluster, grpc, http, logging};
 use listener::{Limits, Listener};
-use protocols::{add_health, serve_grpc, serve_http};
+use protocols::{serve_grpc, serve_http};
 
 const MAX_GRPC_CONNECTIONS: usize = 4096;
 const MAX_HTTP_CONNECTIONS: usize = 128;
@@ -71,15 +71,15 @@ impl Node {
         let registry =
             Registry::open(settings.clone(), signer, tls, metrics.clone()).await.with_context(in_settings)?;
 
-        let mut routes = add_health(grpc::routes(registry.clone(), settings.clone(), metrics.clone())).await;
+        let mut methods = grpc::methods(registry.clone(), settings.clone(), metrics.clone()).with_health().await;
         match ports.cluster {
-            None => routes = cluster::add_to(routes, registry.clone()),
+            None => methods = cluster::add_to(methods, registry.clone()),
             Some(listener) => {
-                let routes = cluster::add_to(Routes::default(), registry.clone());
-                services.spawn(serve_grpc(listener, routes, general.keepalive, metrics.clone()));
+                let methods = cluster::add_to(grpc::Methods::default(), registry.clone());
+                services.spawn(serve_grpc(listener, methods, general.keepalive, metrics.clone()));
             }
         }
-        services.spawn(serve_grpc(ports.general, routes, general.keepalive, metrics.clone()));
+        services.spawn(serve_grpc(ports.general, methods, general.keepalive, metrics.clone()));
         services.spawn(serve_http(ports.admin, http::admin(registry.clone(), &settings)));
         let operations = http::operations(registry.clone(), &settings, metrics, certificates);
         services.spawn(serve_http(ports.operations, operations));

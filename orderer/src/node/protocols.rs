@@ -1,17 +1,23 @@
 //! HTTP/2 for gRPC, and HTTP/1.1 for the admin and operations ports, on one connection.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Request;
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use tonic::service::Routes;
+use tonic::Status;
+use tonic::body::Body;
 use tower::ServiceExt;
 
 use super::listener::{Connection, Listener};
+use super::streams::{Open, Streams};
+use crate::grpc::Methods;
 use crate::metrics::Metrics;
 use crate::settings::Keepalive;
 use crate::tls::Caller;
@@ -22,6 +28,8 @@ const MAX_STREAMS: u32 = 4096;
 const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 /// A fraction of the connection's, so that a stream that is being held back does not stall the others.
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
+/// A stream whose client does not read is not asked for more once this much waits.
+const SEND_BUFFER_BYTES: usize = 32 << 10;
 const MAX_FRAME_BYTES: u32 = 256 << 10;
 const MAX_HEADER_BYTES: u32 = 16 << 10;
 /// h2 counts these over a connection's whole life, and a correct client causes one whenever its data crosses the end
@@ -30,17 +38,7 @@ const MAX_ERROR_RESETS: usize = 100_000;
 /// How long an HTTP/1.1 client may take to send a request's headers, idle time included.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Adds gRPC's health service. A probe may ask about the server as a whole, or name the service that it wants.
-pub async fn add_health(routes: Routes) -> Routes {
-    let (reporter, health) = tonic_health::server::health_reporter();
-    for service in ["orderer.AtomicBroadcast", "grpc.health.v1.Health"] {
-        reporter.set_service_status(service, tonic_health::ServingStatus::Serving).await;
-    }
-    routes.add_service(health)
-}
-
-pub async fn serve_grpc(listener: Listener, routes: Routes, keepalive: Keepalive, metrics: Arc<Metrics>) {
-    let routes = routes.prepare();
+pub async fn serve_grpc(listener: Listener, methods: Methods, keepalive: Keepalive, metrics: Arc<Metrics>) {
     let mut http2 = http2::Builder::new(TokioExecutor::new());
     http2
         .timer(TokioTimer::new())
@@ -52,12 +50,17 @@ pub async fn serve_grpc(listener: Listener, routes: Routes, keepalive: Keepalive
         .max_local_error_reset_streams(MAX_ERROR_RESETS)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .max_send_buf_size(SEND_BUFFER_BYTES)
         .max_frame_size(MAX_FRAME_BYTES)
         .max_header_list_size(MAX_HEADER_BYTES)
         .auto_date_header(false);
+    let (methods, streams) = (Arc::new(methods), Streams::default());
     let serve = move |Connection { io, caller }| {
-        let (address, routes, metrics) = (caller.address, routes.clone(), metrics.clone());
-        let service = service_fn(move |request| routes.clone().oneshot(made_by(&caller, request)));
+        let (address, methods, metrics, streams) =
+            (caller.address, methods.clone(), metrics.clone(), streams.for_connection());
+        let service = service_fn(move |request: Request<Incoming>| {
+            respond(streams.open().map(|stream| (stream, methods.call(caller.clone(), request.map(Body::new)))))
+        });
         let connection = http2.serve_connection(TokioIo::new(io), service);
         async move {
             metrics.grpc_connections_opened.inc();
@@ -68,6 +71,21 @@ pub async fn serve_grpc(listener: Listener, routes: Routes, keepalive: Keepalive
         }
     };
     listener.serve(serve).await;
+}
+
+/// The stream counts as open until its response has ended.
+async fn respond(
+    call: Option<(Open, impl Future<Output = Result<Response<Body>, Status>>)>,
+) -> Result<Response<impl hyper::body::Body<Data = Bytes, Error = Status>>, Infallible> {
+    let (stream, answer) = match call {
+        Some((stream, answer)) => (Some(stream), answer.await),
+        None => (None, Err(Status::resource_exhausted("the node has too many open streams: try again later"))),
+    };
+    let keep_open = move |status| {
+        let _stream = &stream;
+        status
+    };
+    Ok(answer.unwrap_or_else(Status::into_http).map(|body| body.map_err(keep_open)))
 }
 
 pub async fn serve_http(listener: Listener, router: axum::Router) {
@@ -101,9 +119,18 @@ mod tests {
     use super::super::listener::tests::{NEVER, loopback};
     use super::*;
 
+    async fn health_server() -> std::net::SocketAddr {
+        let listener = loopback(0, 1, NEVER).await.unwrap();
+        let address = listener.address().unwrap();
+        let keepalive = Keepalive { server_interval: NEVER, server_timeout: NEVER };
+        tokio::spawn(serve_grpc(listener, Methods::default().with_health().await, keepalive, Metrics::new()));
+        address
+    }
+
     #[tokio::test]
     async fn a_health_probe_may_name_the_service() {
-        let client = HealthClient::new(add_health(Routes::default()).await);
+        let endpoint = tonic::transport::Endpoint::from_shared(format!("http://{}", health_server().await)).unwrap();
+        let client = HealthClient::new(endpoint.connect().await.unwrap());
         let check = async |service: &str| {
             let reply = client.clone().check(HealthCheckRequest { service: service.into() }).await;
             reply.map(|reply| reply.into_inner().status()).map_err(|status| status.code())
@@ -115,19 +142,14 @@ mod tests {
 
     #[tokio::test]
     async fn a_connection_survives_thousands_of_streams_that_are_cancelled_early_or_late() {
-        let listener = loopback(0, 1, NEVER).await.unwrap();
-        let socket = TcpStream::connect(listener.address().unwrap()).await.unwrap();
+        let socket = TcpStream::connect(health_server().await).await.unwrap();
         socket.set_nodelay(true).unwrap();
-        let (_reporter, health) = tonic_health::server::health_reporter();
-        let keepalive = Keepalive { server_interval: NEVER, server_timeout: NEVER };
-        tokio::spawn(serve_grpc(listener, Routes::new(health), keepalive, Metrics::new()));
-
         let (client, connection) = h2::client::handshake(socket).await.unwrap();
         tokio::spawn(connection);
         let watch = async || {
             let request = Request::post("http://node/grpc.health.v1.Health/Watch").body(()).unwrap();
             let (response, mut stream) = client.clone().ready().await.unwrap().send_request(request, false).unwrap();
-            stream.send_data(bytes::Bytes::from_static(&[0; 5]), true).unwrap();
+            stream.send_data(Bytes::from_static(&[0; 5]), true).unwrap();
             (response, stream)
         };
         for _ in 0..10 {

@@ -34,7 +34,7 @@ const HTTP2: &[u8] = b"h2";
 
 pub type Dialed = tokio_rustls::client::TlsStream<BufReader<TcpStream>>;
 
-/// Who made a request. It is in the extensions of each one.
+/// Who made a request. On the HTTP ports, it is in the extensions of each one.
 #[derive(Clone, Debug)]
 pub struct Caller {
     pub address: SocketAddr,

@@ -4,8 +4,10 @@ mod channels;
 mod clients;
 mod commands;
 mod faults;
+mod limits;
 mod membership;
 mod operations;
+mod raw;
 mod storage;
 
 use mir_orderer::client::Error;
