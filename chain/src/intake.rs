@@ -14,6 +14,9 @@ pub(crate) const JOURNAL: &str = "intake";
 /// While several requests share each sync, syncs begin at least this far apart. One costs more CPU than a signature
 /// check, and competes with the syncs of votes. A client that sends one request at a time never waits.
 const SYNC_SPACING: Duration = Duration::from_millis(8);
+/// While many requests wait for their block, a quick answer is worth less than the CPU, and the spacing grows by this
+/// for each, up to threefold.
+const SPACING_PER_REQUEST: Duration = Duration::from_micros(100);
 
 /// One group commit to the intake log.
 pub struct IntakeWrite {
@@ -122,7 +125,8 @@ impl Intake {
             return None;
         }
         if self.unwritten.len() > 1 {
-            self.next_write_at = now + SYNC_SPACING;
+            let spacing = SPACING_PER_REQUEST.saturating_mul(self.entries.len() as u32);
+            self.next_write_at = now + spacing.clamp(SYNC_SPACING, 3 * SYNC_SPACING);
         }
         (self.writing, self.cut) = (Some(self.next), (keep_from, 0));
         Some(IntakeWrite { records: std::mem::take(&mut self.unwritten), keep_from })
@@ -175,13 +179,13 @@ mod tests {
 
     #[test]
     fn syncs_are_spaced_only_while_requests_share_them() {
-        for (together, deadline) in [(1, Time::ZERO), (2, SYNC_SPACING)] {
+        for (together, deadline) in [(1, Time::ZERO), (2, SYNC_SPACING), (250, 3 * SYNC_SPACING)] {
             let (mut intake, mut actions) = (Intake::default(), Vec::new());
             let mut add =
                 |intake: &mut Intake, byte| intake.add(Ticket(byte as u64), [byte; 32], &Bytes::new(), &mut actions);
             (0..together).for_each(|byte| _ = add(&mut intake, byte));
             intake.start_write(Time::ZERO, 100).unwrap();
-            add(&mut intake, 9);
+            add(&mut intake, 255);
             intake.note_synced(&mut Vec::new());
             assert_eq!(intake.deadline(), Some(deadline));
             assert!(intake.start_write(deadline, 100).is_some());

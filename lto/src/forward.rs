@@ -61,7 +61,13 @@ impl Forwarder {
 
     pub fn schedule(&mut self, now: Time, id: RequestId) {
         let leader_has_it = self.clients_send_here() && !self.wanted.exceeds(0.6);
-        self.due.push_back((if leader_has_it { now + PATIENCE } else { now }, id));
+        // Those that wait fall due together, or each would leave in a message of its own.
+        let at = match self.due.back() {
+            _ if !leader_has_it => now,
+            Some(&(last, _)) if last >= now + PATIENCE => last,
+            _ => now + 2 * PATIENCE,
+        };
+        self.due.insert(self.due.partition_point(|(earlier, _)| *earlier <= at), (at, id));
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -112,3 +112,21 @@ fn a_source_has_longer_to_answer_where_checkers_are_given_longer() {
         assert_eq!(sent, fetches);
     }
 }
+
+#[test]
+fn requests_that_their_leader_probably_has_are_offered_late_and_together() {
+    let (mut node, mut offers) = (node(), Vec::new());
+    for step in 0..100_u8 {
+        node.set_time(Duration::from_millis(10) * step.into());
+        let request = Request { id: [step; 32], client: 0, size: 1, kind: Kind::Ordinary };
+        node.submitted(&request.id, &Bytes::new());
+        node.add(request, Bytes::new(), None);
+        for output in node.poll(None, false) {
+            if let Output::Send('b', Message::Offer(ids)) = output {
+                assert!(ids.iter().all(|id| (10..=20).contains(&(step - id[0]))), "after 100 to 200 ms");
+                offers.push(ids.len());
+            }
+        }
+    }
+    assert_eq!(offers, [11; 8]);
+}

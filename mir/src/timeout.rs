@@ -53,6 +53,10 @@ impl Timeout {
         usual.saturating_mul(1 << self.failures.saturating_sub(1))
     }
 
+    pub fn usual_commit(&self) -> Duration {
+        self.commits.median()
+    }
+
     /// A leader that keeps the others waiting for longer than this is straggling.
     pub fn tolerable_delay(&self) -> Duration {
         (self.floor / 4).max(3 * self.commits.median())

@@ -25,6 +25,9 @@ impl Replica {
             self.closed = summary.kind() == Kind::Config;
             summary.ids().iter().for_each(|id| self.queue.remove(id));
         }
+        if !void && !summary.is_empty() {
+            self.pace.note_block(self.now);
+        }
         self.note_delay(slot, decided_at, &summary);
         self.note_delivery(slot, &summary);
         self.advance(slot + 1);

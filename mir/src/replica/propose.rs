@@ -1,6 +1,6 @@
 //! When a leader cuts a batch.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::{Cut, Output, Replica};
@@ -17,6 +17,11 @@ const PIPELINE_ROUNDS: u64 = 8;
 const PIPELINE_SLOTS: u64 = 32;
 /// Peers pay for each block, so at moderate load the leaders together cut partial batches at about this interval.
 const BLOCK_INTERVAL: Duration = Duration::from_millis(25);
+/// Slow commits show busy nodes, which gain from larger batches. They stretch the interval at most twofold, and a
+/// leader's wait to at most this.
+const LONGEST_STRETCH: Duration = Duration::from_millis(200);
+/// This many blocks in this time are too many for peers, however few requests each leader has.
+const CROWD: (usize, Duration) = (16, Duration::from_millis(250));
 
 #[derive(Default)]
 pub(super) struct Pace {
@@ -31,8 +36,21 @@ pub(super) struct Pace {
     pub resumes_at: Slot,
     /// No partial batch is cut before this time, unless another leader's proposal forces it.
     rests_until: Time,
+    /// When the last few batches with requests were delivered.
+    blocks: VecDeque<Time>,
     /// The epoch and the rotation for which the queue is lined up.
     buckets: Option<(Epoch, Slot)>,
+}
+
+impl Pace {
+    pub fn note_block(&mut self, now: Time) {
+        self.blocks.truncate(CROWD.0 - 1);
+        self.blocks.push_front(now);
+    }
+
+    fn is_crowded(&self, now: Time) -> bool {
+        self.blocks.get(CROWD.0 - 1).is_some_and(|&at| now.saturating_sub(at) < CROWD.1)
+    }
 }
 
 impl Replica {
@@ -110,8 +128,10 @@ impl Replica {
 
     /// The batch timer; or longer, if there are many leaders and the load is enough to fill the wait.
     fn rest_after(&self, requests: usize) -> Duration {
-        let blocks = self.config.leaders.len().min(requests) as u32;
-        (BLOCK_INTERVAL * blocks).min(self.params.epoch_timeout / 4).max(self.params.batch_timer)
+        let leaders = self.config.leaders.len();
+        let blocks = if self.pace.is_crowded(self.now) { leaders } else { leaders.min(requests) } as u32;
+        let stretched = (self.timeout.usual_commit().min(2 * BLOCK_INTERVAL) * blocks).min(LONGEST_STRETCH);
+        (BLOCK_INTERVAL * blocks).max(stretched).min(self.params.epoch_timeout / 4).max(self.params.batch_timer)
     }
 
     /// The timer runs from the previous batch, so a lone request goes at once and batches grow with the load.

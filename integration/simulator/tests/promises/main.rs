@@ -6,6 +6,7 @@
 mod byzantine;
 mod configs;
 mod epochs;
+mod pace;
 mod recovery;
 mod seeds;
 
