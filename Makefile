@@ -9,7 +9,7 @@ COMPOSE := docker-compose/compose
 BINARY ?= $(if $(filter Linux,$(shell uname -s)),$(RELEASE))
 IMAGE ?= mir-orderer
 
-.PHONY: build run test lint sim sim-scale interop drill bench image up down compose-test dist help
+.PHONY: build run test lint sim sim-scale interop drill bench curve image up down compose-test dist help
 
 build: ## Build target/release/mir-orderer
 	MIR_COMMIT=$$(git rev-parse --short HEAD 2>/dev/null || echo unknown) $(CARGO) build --locked --release -p mir-orderer
@@ -37,12 +37,15 @@ interop: ## Test with Fabric's own binaries, from the folder FABRIC_BIN
 	FABRIC_BIN="$(abspath $(FABRIC_BIN))" FABRIC_25_BIN="$(abspath $(FABRIC_25_BIN))" \
 	  $(CARGO) test --locked -p network-tests --test interop --features interop
 
-drill: ## Measure pauses and recovery under load; ARGS choose the drills, as ARGS=--help explains
+drill: ## Measure faults, overload and memory; ARGS choose the drills, as ARGS=--help explains
 	$(CARGO) build --locked --release -p network-tests
 	$(TARGET_DIR)/release/drill $(ARGS)
 
 bench: build ## Measure four nodes, and the stock orderer too if FABRIC_BIN is set; ARGS go to `mir-orderer bench`
 	scripts/bench $(RELEASE) $(ARGS)
+
+curve: build ## Plot latency against throughput in docs/latency.svg, with the stock orderer if FABRIC_BIN is set
+	scripts/curve $(RELEASE) docs/latency.svg
 
 image: $(if $(filter $(RELEASE),$(BINARY)),build) ## Build the Docker image
 	docker-compose/build-image $(IMAGE) $(BINARY)

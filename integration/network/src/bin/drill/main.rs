@@ -1,10 +1,14 @@
-//! Measures how a network of real nodes on this machine rides out faults under load.
+//! Measures how a network of real nodes on this machine rides out faults and load.
 //!
 //! The times are printed and not judged. A lost or repeated transaction, or a node that never recovers, is a panic.
 
 mod catch_up;
 mod full_disk;
+mod idle;
+mod measure;
 mod outage;
+mod overload;
+mod soak;
 mod watch;
 
 use std::time::Duration;
@@ -16,9 +20,9 @@ use network_tests::{Channel, Load, Node, Service};
 const DATA_BYTES: usize = 2_500;
 
 #[derive(Parser)]
-#[command(about = "Measure how a network on this machine rides out faults under load")]
+#[command(about = "Measure how a network on this machine rides out faults and load")]
 struct Options {
-    /// Which drills to run [default: all]
+    /// Which drills to run [default: all but the soak]
     drills: Vec<Drill>,
     /// Transactions a second in the steady load
     #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(1..=4_000))]
@@ -29,9 +33,15 @@ struct Options {
     /// Transactions that the node of catch-up misses
     #[arg(long, default_value_t = 100_000)]
     count: usize,
+    /// Blocks in each of the idle channels
+    #[arg(long, default_value_t = 1)]
+    blocks: usize,
+    /// Length of the soak
+    #[arg(long, default_value_t = 30, value_parser = value_parser!(u64).range(1..=100_000))]
+    minutes: u64,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Drill {
     /// SIGKILL for each of four nodes
     Kill,
@@ -41,6 +51,16 @@ enum Drill {
     CatchUp,
     /// A node's disk fills up; needs root on Linux
     FullDisk,
+    /// Three times the capacity
+    Overload,
+    /// One client floods, and another does not
+    Flood,
+    /// Deliver clients stop reading
+    Stalled,
+    /// A hundred idle channels
+    Idle,
+    /// A long run; needs 20 GB of disk for 30 minutes
+    Soak,
 }
 
 impl Options {
@@ -58,13 +78,22 @@ fn main() {
     if cfg!(debug_assertions) {
         println!("######## A debug build: these times say little about the product ########");
     }
-    println!("Steady load: {} transactions a second, of about 3,500 bytes, each sent to one node", options.rate);
-    for drill in if options.drills.is_empty() { Drill::value_variants() } else { &options.drills } {
+    println!(
+        "Steady load in the faults: {} transactions a second, of about 3,500 bytes, each sent to one node",
+        options.rate
+    );
+    let usual: Vec<_> = Drill::value_variants().iter().copied().filter(|&drill| drill != Drill::Soak).collect();
+    for drill in if options.drills.is_empty() { &usual } else { &options.drills } {
         match drill {
             Drill::Kill => outage::run(&options, "killed", Service::kill, Service::start),
             Drill::Freeze => outage::run(&options, "frozen", Service::freeze, Service::thaw),
             Drill::CatchUp => catch_up::run(&options),
             Drill::FullDisk => full_disk::run(&options),
+            Drill::Overload => overload::thrice(),
+            Drill::Flood => overload::flood(),
+            Drill::Stalled => overload::stalled(),
+            Drill::Idle => idle::run(&options),
+            Drill::Soak => soak::run(&options),
         }
     }
 }
