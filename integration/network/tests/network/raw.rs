@@ -41,7 +41,8 @@ impl Call {
     pub fn begin(&mut self, length: u32, start: Bytes) {
         let mut prefix = vec![0];
         prefix.put_u32(length);
-        for data in [prefix.into(), start] {
+        // h2 hangs up on a caller that sends many empty frames.
+        for data in [prefix.into(), start].into_iter().filter(|data| !data.is_empty()) {
             let _ = self.request.send_data(data, false);
         }
     }
