@@ -131,12 +131,16 @@ impl Replica {
         }
     }
 
-    /// Whether this node is the next primary and would add a leader, so that an idle epoch should be run out.
+    /// Whether this node is the next primary and would bring a node back, so that an idle epoch should be run out.
     pub(super) fn awaits_readmission(&self) -> bool {
         let committee = self.params.committee;
+        // A node that left for a later epoch cannot come back, and restarts may have made the others forget the wish.
+        let is_ahead = |node: NodeId| self.roster[node].wish > self.config.epoch && !self.is_silent(node);
         self.config.ephemeral
             && committee.primary(self.config.successor(&self.params)) == self.me
-            && committee.nodes().any(|node| !self.config.leaders.contains(&node) && self.may_return(node))
+            && committee
+                .nodes()
+                .any(|node| !self.config.leaders.contains(&node) && (self.may_return(node) || is_ahead(node)))
     }
 
     fn configure(

@@ -138,3 +138,26 @@ fn a_minority_orders_nothing_and_loses_nothing() {
     wait_for(&mut world, &ids);
     world.settle();
 }
+
+#[test]
+fn a_node_that_left_for_an_epoch_which_the_others_forgot_is_fetched_back_on_an_idle_channel() {
+    let mut world = started(Setup::of(4));
+    world.crash(1);
+    world.run_for(secs(30));
+    world.filter(|_, to, message| {
+        let tells_a_wish = match message {
+            Message::Heartbeat(heartbeat) => heartbeat.mir.is_some_and(|(_, status)| status.wish > Epoch(0)),
+            Message::Mir { message, .. } => matches!(message, Suspect(_) | EpochChange { .. }),
+            _ => false,
+        };
+        if tells_a_wish && to != 3 { Fate::Drop } else { Fate::Pass }
+    });
+    for node in [0, 2, 3] {
+        submit(&mut world, node, 8);
+    }
+    wait(&mut world, |world| world.report(3).unwrap().leaders.is_empty());
+    world.crash(0);
+    world.crash(2);
+    world.settle();
+    assert!(epoch(&world, 3) >= 2);
+}
