@@ -1,6 +1,8 @@
 //! Past a limit comes a refusal, and the node goes on. Each node here has a cap on its memory, and dies if it asks
 //! for more.
 
+use std::io::{Write, stderr};
+
 use bytes::Bytes;
 use channel_config::Shape;
 use channel_config::author::{Draft, Organization, Section};
@@ -36,7 +38,8 @@ fn capped(size: usize) -> Network {
 fn assert_peak_below(node: &Node, megabytes: u64) {
     match node.usage() {
         Some(usage) => assert!(usage.peak_mb < megabytes, "{usage:?}"),
-        None => println!("######## SKIPPED: the check of peak memory, because there is no /proc ########"),
+        // Not `eprintln`, which a passing test keeps to itself.
+        None => stderr().write_all(b"######## SKIPPED: the check of peak memory: no /proc ########\n").unwrap(),
     }
 }
 
