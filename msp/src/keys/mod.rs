@@ -1,6 +1,7 @@
 //! Keys and signatures.
 
 pub mod ecdsa;
+mod multiples;
 mod private;
 mod public;
 mod tables;

@@ -4,11 +4,12 @@
 //! it is submitted and frees it when the chain retires it. One client may hold half of the places, and clients that
 //! wait take turns, a request each.
 
-use std::collections::hash_map::Entry;
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use chain::{Admitted, Refusal, Ticket};
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use tokio::sync::oneshot;
 
 /// After this many bytes have begun to wait, the groups of streams that have gone are dropped.
