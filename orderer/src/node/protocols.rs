@@ -1,16 +1,22 @@
 //! HTTP/2 for gRPC, and HTTP/1.1 for the admin and operations ports, on one connection.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::task::yield_now;
 use tonic::Status;
 use tonic::body::Body;
 use tower::ServiceExt;
@@ -58,10 +64,11 @@ pub async fn serve_grpc(listener: Listener, methods: Methods, keepalive: Keepali
     let serve = move |Connection { io, caller }| {
         let (address, methods, metrics, streams) =
             (caller.address, methods.clone(), metrics.clone(), streams.for_connection());
+        let counted = streams.clone();
         let service = service_fn(move |request: Request<Incoming>| {
-            respond(streams.open().map(|stream| (stream, methods.call(caller.clone(), request.map(Body::new)))))
+            respond(counted.open().map(|stream| (stream, methods.call(caller.clone(), request.map(Body::new)))))
         });
-        let connection = http2.serve_connection(TokioIo::new(io), service);
+        let connection = after_its_streams(http2.serve_connection(TokioIo::new(io), service).boxed(), streams);
         async move {
             metrics.grpc_connections_opened.inc();
             if let Err(error) = connection.await {
@@ -71,6 +78,16 @@ pub async fn serve_grpc(listener: Listener, methods: Methods, keepalive: Keepali
         }
     };
     listener.serve(serve).await;
+}
+
+/// Runs a connection, each time behind the tasks that are ready. One sync answers many of a gateway's streams, and
+/// Tokio runs the task that was woken last first, so each answer would leave in a TLS record and a packet of its own.
+fn after_its_streams<T>(mut connection: BoxFuture<'static, T>, streams: Streams) -> impl Future<Output = T> {
+    let mut has_yielded = false;
+    poll_fn(move |cx| {
+        has_yielded = !has_yielded && streams.on_connection() > 1 && pin!(yield_now()).poll(cx).is_pending();
+        if has_yielded { Poll::Pending } else { connection.poll_unpin(cx) }
+    })
 }
 
 /// The stream counts as open until its response has ended.
@@ -125,6 +142,24 @@ mod tests {
         let keepalive = Keepalive { server_interval: NEVER, server_timeout: NEVER };
         tokio::spawn(serve_grpc(listener, Methods::default().with_health().await, keepalive, Metrics::new()));
         address
+    }
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+    async fn the_answers_that_are_ready_together_leave_together() {
+        let streams = Streams::default();
+        let open: Vec<_> = (0..20).map(|_| streams.open()).collect();
+        let (answers, mut queued) = tokio::sync::mpsc::unbounded_channel();
+        let connection = async move {
+            // Only once it waits for them.
+            tokio::spawn(async move {
+                for stream in open {
+                    let answers = answers.clone();
+                    tokio::spawn(async move { answers.send(stream) });
+                }
+            });
+            queued.recv_many(&mut Vec::new(), usize::MAX).await
+        };
+        assert_eq!(tokio::spawn(after_its_streams(connection.boxed(), streams)).await.unwrap(), 20);
     }
 
     #[tokio::test]

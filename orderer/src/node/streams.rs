@@ -25,6 +25,10 @@ impl Streams {
         Self { port: self.port.clone(), connection: Arc::default() }
     }
 
+    pub fn on_connection(&self) -> usize {
+        self.connection.load(Relaxed)
+    }
+
     /// `None` if there are too many.
     pub fn open(&self) -> Option<Open> {
         let (on_port, on_connection) = (self.port.fetch_add(1, Relaxed), self.connection.fetch_add(1, Relaxed));
