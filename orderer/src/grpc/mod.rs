@@ -1,10 +1,11 @@
 //! The gRPC services for clients.
 //!
-//! - `broadcast`, with `throttle`; `deliver`, with `seek` and `readers`; [`inspect`].
+//! - `broadcast`, with `admission` and `throttle`; `deliver`, with `seek` and `readers`; [`inspect`].
 //! - `methods`: from a call's path to its handler. `access`: who may read a channel.
 //! - `inbound`, `outbound`, `budget`: gRPC messages in and out of HTTP/2 streams, in bounded memory.
 
 mod access;
+mod admission;
 mod broadcast;
 pub(crate) mod budget;
 mod deliver;

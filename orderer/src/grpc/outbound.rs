@@ -121,7 +121,9 @@ pub trait Session: Send + 'static {
 }
 
 /// Answers a call. The session needs no task of its own, and stands still while the client does not read.
-pub async fn serve(session: impl Session) -> Response<Body> {
+pub fn serve(session: impl Session) -> impl Future<Output = Response<Body>> {
+    // Boxed, or each future around it would have room for a copy, and move it at every step.
+    let session = Box::new(session);
     // A session is dropped as it ends, with whatever it has not read: the client may never take the last words.
     let frames = stream::unfold((Ok(Some(session)), Frames::default()), |(mut state, mut out)| async move {
         loop {
@@ -140,8 +142,10 @@ pub async fn serve(session: impl Session) -> Response<Body> {
     });
     // Holding the headers back lets a whole short call leave in one write.
     let mut frames = Box::pin(frames.peekable());
-    frames.as_mut().peek().await;
-    response(frames)
+    async move {
+        frames.as_mut().peek().await;
+        response(frames)
+    }
 }
 
 pub fn request_body(frames: impl Stream<Item = Result<Bytes, Status>> + Send + 'static) -> Body {

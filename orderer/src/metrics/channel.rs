@@ -85,7 +85,8 @@ impl ChannelMetrics {
             Broadcasts {
                 processed: set.counter("broadcast_processed_count", "Envelopes that Broadcast answered.", &[]),
                 validate: set.histogram("broadcast_validate_duration", "Seconds to check an envelope."),
-                enqueue: set.histogram("broadcast_enqueue_duration", "Seconds to sync an envelope to the intake log."),
+                enqueue: set
+                    .histogram("broadcast_enqueue_duration", "Seconds from an envelope's check until it is synced."),
                 set,
             }
         });

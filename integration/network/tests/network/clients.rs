@@ -4,9 +4,9 @@ use bytes::Bytes;
 use channel_config::Shape;
 use fabric_protos::RawEnvelope;
 use fabric_protos::common::HeaderType;
-use mir_orderer::client::{Author, Error, TlsFiles, Transport};
+use mir_orderer::client::{Author, Error, Orderer, TlsFiles, Transport};
 use msp::issue::{Authority, Source};
-use network_tests::{Load, Network, PATIENCE};
+use network_tests::{Load, Network, PATIENCE, block_on, eventually};
 
 use crate::refusal;
 
@@ -103,4 +103,34 @@ fn mutual_tls_admits_only_members_and_binds_deliver_to_their_certificate() {
         let author = Author::new(network.layout.user(1).signer().unwrap(), channel.name(), bound_to);
         assert_eq!(refusal(channel.call(node, async |orderer| orderer.height(&author).await)).0, 400);
     }
+}
+
+#[test]
+fn a_throttled_stream_reads_ahead_of_its_answers() {
+    let network = Network::write(Shape::Bft, 4, 0);
+    network.set("ORDERER_GENERAL_TLS_CLIENTAUTHREQUIRED", "true");
+    network.set("ORDERER_GENERAL_THROTTLING_RATE", "1000");
+    let mut genesis = network.genesis("demo");
+    genesis.batch_size.absolute_max_bytes = 20 << 20;
+    network.nodes.iter().for_each(|node| node.start());
+    let (channel, node) = (network.found(&genesis.draft()), &network.nodes[0]);
+    // Without a quorum this one keeps the client's window full, so nothing after it is answered.
+    network.nodes[2..].iter().for_each(|node| node.kill());
+    channel.submit(node, vec![7; 16 << 20]);
+
+    let verified = || node.metric("mir_client_signatures_verified_total").unwrap();
+    let before = verified();
+    let mut pipeline =
+        block_on(async { Orderer::connect(node.address(), &channel.transport).await.unwrap().pipeline() });
+    let envelopes: Vec<_> = (0..10).map(|_| channel.user.transaction("behind".into()).envelope).collect();
+    let answers: Vec<_> = envelopes.iter().map(|envelope| pipeline.send(envelope)).collect();
+    eventually("all to be checked", || {
+        anyhow::ensure!(verified() >= before + 10.0, "only {} are", verified() - before);
+        Ok(())
+    });
+
+    network.nodes[2..].iter().for_each(|node| node.start());
+    answers.into_iter().for_each(|answer| block_on(answer).unwrap());
+    envelopes.iter().for_each(|envelope| channel.record(envelope));
+    channel.verify(&network.nodes);
 }
