@@ -8,6 +8,7 @@
 //! | `record` | What a block and a body look like in a segment |
 //! | `catalog` | Finds blocks and bodies; kept in sled, and rebuilt from the segments |
 //! | `writer`, `reader` | The ledger's two faces |
+//! | `reclaim` | Frees the room of bodies that no block names |
 //! | `scan` | A read-only pass over a ledger, for offline verification |
 //! | [`stock`] | The block files of Fabric's own orderer |
 //!
@@ -19,6 +20,7 @@ mod error;
 mod journal;
 mod log;
 mod reader;
+mod reclaim;
 mod record;
 mod scan;
 pub mod stock;

@@ -71,20 +71,26 @@ impl Reader {
         self.read_body(data_hash, |place| self.0.segments.with(place, |file| Pieces::check(file, place, data_hash)))
     }
 
-    /// The next part of [`Body::encoded`]. Some must remain.
+    /// The next part of [`Body::encoded`]. Some must remain. If the body has been moved meanwhile, it is followed.
     pub fn next_piece(&self, pieces: &mut Pieces) -> Result<Bytes, Error> {
-        let (segments, place) = (&self.0.segments, pieces.place);
-        segments.with(place, |file| pieces.next(file))?.ok_or_else(|| segments.damage(place))
+        loop {
+            let (segments, place) = (&self.0.segments, pieces.place);
+            if let Some(piece) = segments.with(place, |file| pieces.next(file))? {
+                return Ok(piece);
+            }
+            let is_copy = |current: &Place| *current != place && current.length == place.length;
+            let copy = self.place(&pieces.prefix)?.filter(is_copy).ok_or_else(|| segments.damage(place))?;
+            pieces.follow(copy);
+        }
     }
 
     /// The length of [`Body::encoded`], if the body is held.
     pub fn body_size(&self, data_hash: &Digest) -> Result<Option<usize>, Error> {
-        let place = self.catalog().query(|index| index.place(data_hash))?;
-        Ok(place.map(|place| (place.length as usize).saturating_sub(data_hash.len())))
+        Ok(self.place(data_hash)?.map(|place| (place.length as usize).saturating_sub(data_hash.len())))
     }
 
     pub fn holds(&self, data_hash: &Digest) -> bool {
-        self.catalog().query(|index| index.place(data_hash)).is_ok_and(|place| place.is_some())
+        self.place(data_hash).is_ok_and(|place| place.is_some())
     }
 
     /// The first `limit` blocks from number `from` on whose body is not held, with their data hashes.
@@ -98,18 +104,29 @@ impl Reader {
         self.catalog().missing_count()
     }
 
+    fn place(&self, data_hash: &Digest) -> Result<Option<Place>, Error> {
+        self.catalog().query(|index| index.place(data_hash))
+    }
+
     fn read_body<T>(
         &self,
         data_hash: &Digest,
-        read: impl FnOnce(Place) -> Result<Option<T>, Error>,
+        read: impl Fn(Place) -> Result<Option<T>, Error>,
     ) -> Result<Option<T>, Error> {
-        let Some(place) = self.catalog().query(|index| index.place(data_hash))? else { return Ok(None) };
-        let body = read(place)?;
-        if body.is_none() {
-            tracing::error!("{}", self.0.segments.damage(place));
-            self.catalog().forget(data_hash, place);
+        let mut current = self.place(data_hash)?;
+        while let Some(place) = current {
+            if let Some(body) = read(place)? {
+                return Ok(Some(body));
+            }
+            // The catalog lets go of a segment before that is emptied, so only a place that it still gives is damaged.
+            current = self.place(data_hash)?;
+            if current == Some(place) {
+                tracing::error!("{}", self.0.segments.damage(place));
+                self.catalog().forget(data_hash, place);
+                break;
+            }
         }
-        Ok(body)
+        Ok(None)
     }
 
     fn block(

@@ -9,6 +9,7 @@ use fabric_protos::block::header_hash;
 
 use crate::catalog::Catalog;
 use crate::log::{Log, Tally, Tuning};
+use crate::reclaim::{Needs, Reclaimer};
 use crate::record::{self, Content, StoredBlock};
 use crate::{Body, CatalogKind, Disk, Error, Reader, Sealed};
 
@@ -21,6 +22,7 @@ pub struct Ledger {
     /// The hash of the newest block.
     tip: Option<Digest>,
     proven: u64,
+    reclaimer: Reclaimer,
     _lock: Box<dyn Send + Sync>,
 }
 
@@ -42,9 +44,10 @@ impl Ledger {
         if proven > height {
             tracing::error!("the ledger in {:?} had {proven} blocks, but block {height} is lost", disk.path());
         }
+        let reclaimer = Reclaimer::new(files.clone());
         let reader = Reader::new(files, catalog, height);
         let newest = height.checked_sub(1).map(|number| reader.head(number)).transpose()?.flatten();
-        Ok(Ledger { log, reader, tip: newest.map(|block| header_hash(&block.header)), proven, _lock: lock })
+        Ok(Ledger { log, reader, tip: newest.map(|block| header_hash(&block.header)), proven, reclaimer, _lock: lock })
     }
 
     pub fn reader(&self) -> Reader {
@@ -86,6 +89,18 @@ impl Ledger {
         self.reader.publish(height);
         self.reader.catalog().save_if_due();
         Ok(())
+    }
+
+    /// Drops bodies that no block names and that are not in `keep`, and tells by how many bytes the segments shrank.
+    ///
+    /// A call empties at most one closed segment, of which half or more is such bodies, so more may be left after a
+    /// call that freed any. It does nothing while a block is lost. After an error all that must stay is still there,
+    /// and both this call and [`Ledger::write`] can be tried.
+    pub fn reclaim(&mut self, keep: &BTreeSet<Digest>) -> Result<u64, Error> {
+        if self.proven > self.reader.height() {
+            return Ok(0);
+        }
+        self.reclaimer.run(&mut self.log, self.reader.catalog(), &Needs { keep, proven: self.proven })
     }
 
     /// Says that the ledger may go unused for long. In a process with many ledgers, that frees its catalog's memory.

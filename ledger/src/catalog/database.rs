@@ -54,7 +54,9 @@ pub struct Database {
 
 impl Database {
     /// Opens or creates a database, and checks that sled has every entry that was saved.
-    pub fn open(path: PathBuf) -> Fallible<Database> {
+    ///
+    /// That reads every short value, so `visit` is shown those, with their keys.
+    pub fn open(path: PathBuf, mut visit: impl FnMut(&[u8], &[u8])) -> Fallible<Database> {
         fs::create_dir_all(&path)?;
         // Without a periodic flush there is no thread for each database, and an idle one never wakes.
         let config = sled::Config::new().path(&path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
@@ -79,6 +81,9 @@ impl Database {
         for entry in this.db.range([1u8]..) {
             let (key, slot) = entry?;
             sum = sum.wrapping_add(checksum(&key, Some(&slot)));
+            if let [INLINE, value @ ..] = &slot[..] {
+                visit(&key, value);
+            }
         }
         if sum == last.sum { Ok(this) } else { Err("entries are missing or altered".into()) }
     }

@@ -4,6 +4,7 @@ use bytes::{Buf, BufMut, Bytes};
 use fabric_protos::Digest;
 
 use super::table::Table;
+use super::waste::Waste;
 use crate::log::{FileId, Place, Position};
 use crate::record::{Content, StoredBlock};
 use crate::{Error, Sealed};
@@ -22,6 +23,8 @@ pub struct Index {
     pub height: u64,
     /// How many blocks lack their body.
     pub missing: u64,
+    /// Not saved, but counted anew from the entries, so that it is right whichever release wrote them.
+    pub waste: Waste,
 }
 
 /// What is known of a data hash.
@@ -30,6 +33,23 @@ struct BodyEntry {
     place: Option<Place>,
     /// The blocks that name it.
     blocks: Vec<u64>,
+}
+
+impl BodyEntry {
+    fn decode(mut value: &[u8]) -> Option<BodyEntry> {
+        // A body's record starts with its hash, so only a body that is not held has no length.
+        let length = value.try_get_u32().ok()?;
+        let place = if length == 0 { None } else { Some(Place { at: get_position(&mut value)?, length }) };
+        Some(BodyEntry { place, blocks: value.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect() })
+    }
+
+    fn is_named(&self) -> bool {
+        !self.blocks.is_empty()
+    }
+
+    fn unnamed_place(&self) -> Option<Place> {
+        self.place.filter(|_| !self.is_named())
+    }
 }
 
 impl Index {
@@ -43,6 +63,15 @@ impl Index {
 
     pub fn place(&self, data_hash: &Digest) -> Result<Option<Place>, Error> {
         Ok(self.body(data_hash)?.place)
+    }
+
+    pub fn is_named(&self, data_hash: &Digest) -> Result<bool, Error> {
+        Ok(self.body(data_hash)?.is_named())
+    }
+
+    /// The body's place, if it is held and no block names it.
+    pub fn unnamed_place(&self, data_hash: &Digest) -> Result<Option<Place>, Error> {
+        Ok(self.body(data_hash)?.unnamed_place())
     }
 
     pub fn config_blocks(&self, below: u64) -> Result<Vec<u64>, Error> {
@@ -71,8 +100,16 @@ impl Index {
         if body.place.is_some() != place.is_some() {
             body.blocks.iter().for_each(|number| self.set_missing(*number, place.is_none().then_some(data_hash)));
         }
+        // An unnamed body is waste wherever it is put, and a named one wherever it has been.
+        let wasted = if body.is_named() { body.place } else { place };
+        wasted.into_iter().for_each(|place| self.waste.add(place));
         self.set_body(data_hash, BodyEntry { place, ..body });
         Ok(())
+    }
+
+    /// Stops counting a body as held, unless it has been written elsewhere since.
+    pub fn forget(&mut self, data_hash: &Digest, place: Place) -> Result<(), Error> {
+        if self.place(data_hash)? == Some(place) { self.set_place(data_hash, None) } else { Ok(()) }
     }
 
     fn add_block(&mut self, block: &StoredBlock) -> Result<(), Error> {
@@ -84,6 +121,7 @@ impl Index {
         }
         let mut body = self.body(&data_hash)?;
         if !body.blocks.contains(&number) {
+            body.unnamed_place().into_iter().for_each(|place| self.waste.subtract(place));
             body.blocks.push(number);
             if body.place.is_none() {
                 self.set_missing(number, Some(&data_hash));
@@ -108,21 +146,25 @@ impl Index {
     }
 
     fn body(&self, data_hash: &Digest) -> Result<BodyEntry, Error> {
-        let Some(mut value) = self.table.get(&body_key(data_hash))? else { return Ok(BodyEntry::default()) };
-        let mut decode = || {
-            // A body's record starts with its hash, so only a body that is not held has no length.
-            let length = value.try_get_u32().ok()?;
-            let place = if length == 0 { None } else { Some(Place { at: get_position(&mut value)?, length }) };
-            Some(BodyEntry { place, blocks: value.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect() })
-        };
-        decode().ok_or_else(malformed)
+        let Some(value) = self.table.get(&body_key(data_hash))? else { return Ok(BodyEntry::default()) };
+        BodyEntry::decode(&value).ok_or_else(malformed)
     }
 
     fn set_body(&mut self, data_hash: &Digest, body: BodyEntry) {
         let mut value = body.place.map_or(0, |place| place.length).to_be_bytes().to_vec();
         body.place.iter().for_each(|place| put_position(&mut value, place.at));
         body.blocks.iter().for_each(|number| value.put_u64(*number));
-        self.table.set(body_key(data_hash), Some(value.into()));
+        let says_anything = body.place.is_some() || body.is_named();
+        self.table.set(body_key(data_hash), says_anything.then(|| value.into()));
+    }
+}
+
+/// Counts a saved entry, if it is of a body that no block names.
+pub fn count_waste(waste: &mut Waste, key: &[u8], value: &[u8]) {
+    if key.first() == Some(&BODY)
+        && let Some(place) = BodyEntry::decode(value).and_then(|body| body.unnamed_place())
+    {
+        waste.add(place);
     }
 }
 
@@ -130,7 +172,7 @@ pub fn put_position(bytes: &mut Vec<u8>, at: Position) {
     [at.file.sequence, at.file.salt, at.offset].into_iter().for_each(|field| bytes.put_u64(field));
 }
 
-pub fn get_position(bytes: &mut Bytes) -> Option<Position> {
+pub fn get_position(bytes: &mut impl Buf) -> Option<Position> {
     let mut next = || bytes.try_get_u64().ok();
     Some(Position { file: FileId { sequence: next()?, salt: next()? }, offset: next()? })
 }

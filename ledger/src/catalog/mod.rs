@@ -8,6 +8,7 @@ mod index;
 mod state;
 mod store;
 mod table;
+mod waste;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -17,8 +18,9 @@ use parking_lot::{RwLock, RwLockUpgradableReadGuard, RwLockWriteGuard};
 
 pub use self::index::Index;
 use self::state::State;
+pub use self::waste::Waste;
 use crate::Error;
-use crate::log::{Files, Place, Position};
+use crate::log::{FileId, Files, Place, Position};
 use crate::record::Content;
 
 #[derive(Clone, Debug)]
@@ -79,12 +81,39 @@ impl Catalog {
     /// Stops counting a body as held, unless it has been written elsewhere since.
     pub fn forget(&self, data_hash: &Digest, place: Place) {
         let mut state = self.state.write();
-        state.change(
-            |State { index, .. }| {
-                if index.place(data_hash)? == Some(place) { index.set_place(data_hash, None) } else { Ok(()) }
-            },
-        );
+        state.change(|state| state.index.forget(data_hash, place));
         self.publish(&state);
+    }
+
+    /// Lets go of a segment whose other records have been copied, by forgetting its `dropped` bodies.
+    pub fn release(&self, file: FileId, dropped: &[(Digest, Place)]) {
+        let mut state = self.state.write();
+        state.change(|state| {
+            state.released = Some(file);
+            dropped.iter().try_for_each(|(data_hash, place)| state.index.forget(data_hash, *place))
+        });
+        self.publish(&state);
+    }
+
+    /// The segment that has been released and is yet to be emptied. A rebuild takes it back.
+    pub fn released(&self) -> Option<FileId> {
+        self.state.read().released
+    }
+
+    /// Empties the released segment, if there is one. Readers carry on, but none can rebuild from it meanwhile.
+    pub fn empty_released(&self) -> Result<(), Error> {
+        let mut state = self.state.upgradable_read();
+        let Some(file) = state.released else { return Ok(()) };
+        if state.has_working_store() {
+            // What was saved before would no longer fit the segments. If this fails, the price is a rebuild.
+            let result = state.write_store(state.end);
+            state.with_upgraded(|state| state.note_save(result));
+        }
+        state.empty(file)?;
+        let mut state = RwLockUpgradableReadGuard::upgrade(state);
+        state.index.waste.clear(file);
+        state.released = None;
+        Ok(())
     }
 
     fn publish(&self, state: &State) {

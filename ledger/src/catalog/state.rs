@@ -11,7 +11,7 @@ use super::index::{self, Index};
 use super::store::Store;
 use super::table::Table;
 use crate::Error;
-use crate::log::{self, Files, Item, Place, Position};
+use crate::log::{self, EMPTIED_LENGTH, FileId, Files, Item, Place, Position};
 use crate::record::Content;
 
 /// The catalog is saved when its changes take this much memory…
@@ -37,6 +37,8 @@ pub struct State {
     pub whole: bool,
     /// Counts rebuilds, so that readers who meet the same damage cause only one.
     pub generation: u64,
+    /// A segment that the index no longer points into, and that may not have been emptied yet.
+    pub released: Option<FileId>,
 }
 
 /// What a saved index is an index of.
@@ -48,6 +50,8 @@ struct Checkpoint {
     fingerprint: u64,
     height: u64,
     missing: u64,
+    /// Counts in the fingerprint as emptied, whether or not that has happened. Comes last, and may be absent.
+    released: Option<FileId>,
 }
 
 impl State {
@@ -71,6 +75,7 @@ impl State {
             retry_at: None,
             whole: false,
             generation: 0,
+            released: None,
         };
         state.load()?;
         Ok(state)
@@ -114,24 +119,48 @@ impl State {
     }
 
     fn reset(&mut self) {
-        (self.index, self.unsaved_segment_bytes, self.retry_at, self.whole) = Default::default();
+        (self.index, self.unsaved_segment_bytes, self.retry_at, self.whole, self.released) = Default::default();
         self.generation += 1;
     }
 
     /// Takes up the saved index, if there is one, and tells how far it reaches.
     fn open_store(&mut self) -> Result<Position, Error> {
         let Some(path) = self.path.as_ref().filter(|path| path.exists()) else { return Ok(Position::default()) };
-        let store = Store::open(path)?;
+        let (store, waste) = Store::open_gathering(path, index::count_waste)?;
         let saved = store.get(CHECKPOINT)?.and_then(Checkpoint::decode).ok_or_else(index::malformed)?;
-        let actual = self.checkpoint(saved.end)?;
+        let actual = self.checkpoint(saved.end, saved.released)?;
         if saved.origin == actual.origin {
             self.proven = self.proven.max(saved.height);
         }
         if saved.fingerprint != actual.fingerprint || saved.end > self.end {
             return Err(Error::Catalog("it lists records that the segments do not hold".into()));
         }
-        self.index = Index { table: Table::over(store), height: saved.height, missing: saved.missing };
+        self.index = Index { table: Table::over(store), height: saved.height, missing: saved.missing, waste };
+        saved.released.map_or(Ok(()), |file| self.take_back(file))?;
         Ok(saved.end)
+    }
+
+    /// Files again the dropped bodies of a released segment, of which there are any only if it was never emptied.
+    fn take_back(&mut self, file: FileId) -> Result<(), Error> {
+        log::scan_closed(&self.files, file, |item| {
+            let Item::Record(entry) = item else { return Ok(()) };
+            let place = entry.place;
+            match Content::of(entry) {
+                Some(Content::Body(hash)) if self.index.place(&hash)?.is_none() => {
+                    self.index.set_place(&hash, Some(place))
+                }
+                _ => Ok(()),
+            }
+        })
+    }
+
+    /// Whether there is a store, and it takes saves.
+    pub fn has_working_store(&self) -> bool {
+        self.index.table.store.is_some() && self.retry_at.is_none()
+    }
+
+    pub fn empty(&self, file: FileId) -> Result<(), Error> {
+        log::empty(&self.files, file)
     }
 
     fn replay(&mut self, from: Position) -> Result<(), Error> {
@@ -170,7 +199,7 @@ impl State {
 
     pub fn write_store(&self, end: Position) -> Result<(), Error> {
         let mut changes: Changes = self.index.table.changes().clone();
-        changes.insert(CHECKPOINT.to_vec(), Some(self.checkpoint(end)?.encode()));
+        changes.insert(CHECKPOINT.to_vec(), Some(self.checkpoint(end, self.released)?.encode()));
         self.index.table.store.as_ref().map_or(Ok(()), |store| store.save(changes))
     }
 
@@ -187,18 +216,19 @@ impl State {
         }
     }
 
-    fn checkpoint(&self, end: Position) -> Result<Checkpoint, Error> {
+    fn checkpoint(&self, end: Position, released: Option<FileId>) -> Result<Checkpoint, Error> {
         let list = self.files.list()?;
         let mut hasher = crc32fast::Hasher::new();
         for &(file, length) in list.iter().filter(|(file, _)| *file <= end.file) {
             let mut bytes = Vec::new();
+            let length = if Some(file) == released { length.min(EMPTIED_LENGTH) } else { length };
             let offset = if file == end.file { length.min(end.offset) } else { length };
             index::put_position(&mut bytes, Position { file, offset });
             hasher.update(&bytes);
         }
         let Index { height, missing, .. } = self.index;
         let origin = list.first().map_or(0, |(file, _)| file.salt);
-        Ok(Checkpoint { end, origin, fingerprint: hasher.finalize().into(), height, missing })
+        Ok(Checkpoint { end, origin, fingerprint: hasher.finalize().into(), height, missing, released })
     }
 }
 
@@ -207,13 +237,16 @@ impl Checkpoint {
         let mut bytes = Vec::new();
         index::put_position(&mut bytes, self.end);
         [self.origin, self.fingerprint, self.height, self.missing].into_iter().for_each(|field| bytes.put_u64(field));
+        self.released.iter().flat_map(|file| [file.sequence, file.salt]).for_each(|field| bytes.put_u64(field));
         bytes.into()
     }
 
     fn decode(mut bytes: Bytes) -> Option<Checkpoint> {
         let end = index::get_position(&mut bytes)?;
         let mut next = || bytes.try_get_u64().ok();
-        Some(Checkpoint { end, origin: next()?, fingerprint: next()?, height: next()?, missing: next()? })
+        let (origin, fingerprint, height, missing) = (next()?, next()?, next()?, next()?);
+        let released = next().zip(next()).map(|(sequence, salt)| FileId { sequence, salt });
+        Some(Checkpoint { end, origin, fingerprint, height, missing, released })
     }
 }
 

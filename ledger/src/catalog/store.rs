@@ -20,6 +20,9 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(15);
 
 static STORES: Mutex<Vec<Weak<Mutex<Slot>>>> = Mutex::new(Vec::new());
 
+/// Gathers something from keys and their values.
+type Gather<T> = fn(&mut T, &[u8], &[u8]);
+
 /// A database that is opened again when it is needed.
 pub struct Store(Arc<Mutex<Slot>>);
 
@@ -33,12 +36,17 @@ struct Slot {
 
 impl Store {
     pub fn open(path: &Path) -> Result<Store, Error> {
+        Store::open_gathering(path, |(), _, _| {}).map(|(store, ())| store)
+    }
+
+    /// Also shows `gather` the short values, which opening reads in any case.
+    pub fn open_gathering<T: Default + Send + 'static>(path: &Path, gather: Gather<T>) -> Result<(Store, T), Error> {
         static SWEEPER: Once = Once::new();
         SWEEPER.call_once(start_sweeper);
         let store = Store(Arc::new(Mutex::new(Slot { path: path.to_owned(), database: None, sum: None, used: true })));
-        store.database()?;
+        let (_, gathered) = store.0.lock().open(gather)?;
         STORES.lock().push(Arc::downgrade(&store.0));
-        Ok(store)
+        Ok((store, gathered))
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
@@ -79,18 +87,7 @@ impl Store {
         if let Some(database) = &slot.database {
             return Ok(database.clone());
         }
-        let (path, expected) = (slot.path.clone(), slot.sum);
-        let megabytes = fs::metadata(path.join("db")).map_or(0, |metadata| metadata.len() >> 20);
-        let (database, sum) = supervise(PATIENCE + Duration::from_secs(megabytes), move || {
-            let database = Database::open(path)?;
-            let sum = database.sum()?;
-            if expected.is_some_and(|expected| expected != sum) {
-                return Err("it changed while it was closed".into());
-            }
-            Ok((Arc::new(database), sum))
-        })?;
-        (slot.database, slot.sum) = (Some(database.clone()), Some(sum));
-        Ok(database)
+        slot.open(|(), _, _| {}).map(|(database, ())| database)
     }
 }
 
@@ -101,6 +98,22 @@ impl Drop for Store {
 }
 
 impl Slot {
+    fn open<T: Default + Send + 'static>(&mut self, gather: Gather<T>) -> Result<(Arc<Database>, T), Error> {
+        let (path, expected) = (self.path.clone(), self.sum);
+        let megabytes = fs::metadata(path.join("db")).map_or(0, |metadata| metadata.len() >> 20);
+        let (database, sum, gathered) = supervise(PATIENCE + Duration::from_secs(megabytes), move || {
+            let mut gathered = T::default();
+            let database = Database::open(path, |key, value| gather(&mut gathered, key, value))?;
+            let sum = database.sum()?;
+            if expected.is_some_and(|expected| expected != sum) {
+                return Err("it changed while it was closed".into());
+            }
+            Ok((Arc::new(database), sum, gathered))
+        })?;
+        (self.database, self.sum) = (Some(database.clone()), Some(sum));
+        Ok((database, gathered))
+    }
+
     fn close(&mut self) {
         // Closing flushes, which can fail like all else. Nothing depends on it.
         if let Some(database) = self.database.take() {

@@ -50,7 +50,12 @@ impl Table {
 
     pub fn set(&mut self, key: Vec<u8>, value: Option<Bytes>) {
         self.unsaved_bytes += ENTRY_OVERHEAD + key.len() + value.as_ref().map_or(0, Bytes::len);
-        self.changes.insert(key, value);
+        if value.is_none() && self.store.is_none() {
+            // There is no saved entry to hide, and there may never be a save that clears the changes.
+            self.changes.remove(&key);
+        } else {
+            self.changes.insert(key, value);
+        }
     }
 
     pub fn changes(&self) -> &Changes {

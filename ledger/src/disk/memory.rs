@@ -174,7 +174,10 @@ impl State {
 
 impl Inode {
     fn write_back(&mut self) {
-        self.durable.truncate(self.cut.take().unwrap_or(usize::MAX));
+        if let Some(cut) = self.cut.take() {
+            self.durable.truncate(cut);
+            self.durable.shrink_to_fit();
+        }
         self.durable.resize(self.cached.len(), 0);
         for range in self.dirty.drain(..) {
             let range = range.start.min(self.cached.len())..range.end.min(self.cached.len());
@@ -317,6 +320,7 @@ impl File for Handle {
         state.operate()?;
         let inode = self.inode(&mut state.inodes)?;
         inode.cached.resize(length as usize, 0);
+        inode.cached.shrink_to_fit();
         inode.cut = Some(inode.cut.unwrap_or(usize::MAX).min(length as usize));
         Ok(())
     }

@@ -105,6 +105,11 @@ impl Log {
         self.repair().and(probed)
     }
 
+    /// Makes sure that a restart finds no group that failed, and finds the mark that vouches for the last one.
+    pub fn settle(&mut self) -> Result<(), Error> {
+        self.repair()
+    }
+
     fn at(&self, offset: u64) -> Position {
         Position { file: self.file.id, offset }
     }

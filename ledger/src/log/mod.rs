@@ -5,12 +5,14 @@
 //! that a later frame vouches for are damage, and any others are a write that a crash interrupted.
 
 mod append;
+mod closed;
 mod files;
 mod frame;
 mod pieces;
 mod read;
 
 pub use append::{Log, Record, Tuning};
+pub use closed::{EMPTIED_LENGTH, empty, footprint, scan_closed};
 pub use files::{FileId, Files, Opened};
 pub use frame::{Kind, Tally};
 pub use pieces::{PIECE_BYTES, Pieces};

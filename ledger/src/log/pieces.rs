@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
+use fabric_protos::Digest;
 
 use super::frame::{self, FRAME_HEADER, Header};
 use super::{Opened, Place};
@@ -13,6 +14,8 @@ pub const PIECE_BYTES: usize = 32 << 10;
 /// What is left to read of a record that has passed its checksum.
 pub struct Pieces {
     pub(crate) place: Place,
+    /// What the record begins with, by which it is found again if it moves.
+    pub(crate) prefix: Digest,
     offset: u64,
     /// Of each piece, so that damage since the first reading is not served either.
     checksums: VecDeque<u32>,
@@ -20,12 +23,13 @@ pub struct Pieces {
 
 impl Pieces {
     /// The payload after `prefix`. `None` if the record does not begin so, or fails its checksum.
-    pub(crate) fn check(file: &Opened, place: Place, prefix: &[u8]) -> Result<Option<Pieces>, Error> {
+    pub(crate) fn check(file: &Opened, place: Place, prefix: &Digest) -> Result<Option<Pieces>, Error> {
         let head = file.read(place.at.offset, FRAME_HEADER + prefix.len() as u64)?;
         let is_expected = |header: &Header| header.length == place.length && head.ends_with(prefix);
         let Some(header) = Header::decode(&head, place.at).filter(is_expected) else { return Ok(None) };
 
-        let mut pieces = Pieces { place, offset: place.at.offset + head.len() as u64, checksums: VecDeque::new() };
+        let offset = place.at.offset + head.len() as u64;
+        let mut pieces = Pieces { place, prefix: *prefix, offset, checksums: VecDeque::new() };
         let mut whole = crc32fast::Hasher::new_with_initial(frame::checksum(place.at, &[prefix]));
         for offset in (pieces.offset..pieces.end()).step_by(PIECE_BYTES) {
             let piece = pieces.read(file, offset)?;
@@ -48,6 +52,12 @@ impl Pieces {
             self.offset += piece.len() as u64;
             piece.into()
         }))
+    }
+
+    /// Carries on in a copy of the record. The pieces' checksums hold there too.
+    pub(crate) fn follow(&mut self, copy: Place) {
+        self.offset = copy.at.offset + (self.offset - self.place.at.offset);
+        self.place = copy;
     }
 
     fn read(&self, file: &Opened, offset: u64) -> Result<Vec<u8>, Error> {

@@ -4,6 +4,7 @@ mod catalog;
 mod format;
 mod journal;
 mod ledger;
+mod reclaim;
 mod stock;
 
 use std::sync::Arc;
