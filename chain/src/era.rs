@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use channel_config::{ChannelConfig, Shape};
+use channel_config::{ChannelConfig, Consenter, Shape};
 use fabric_protos::Digest;
 use mir::{Committee, NodeId, Params, Signature};
 use serde::{Deserialize, Serialize};
@@ -105,15 +105,6 @@ impl Era {
             epoch_timeout: options.epoch_timeout,
         })
     }
-
-    /// A consenter that keeps its key or its address keeps its disk, and the bodies on it.
-    pub fn loses_a_consenter_to(&self, next: &ChannelConfig) -> bool {
-        !self.config().consenters().iter().all(|old| {
-            next.consenters()
-                .iter()
-                .any(|new| new.vote_key == old.vote_key || (&new.host, new.port) == (&old.host, old.port))
-        })
-    }
 }
 
 fn vote_key(config: &ChannelConfig) -> Key {
@@ -121,6 +112,15 @@ fn vote_key(config: &ChannelConfig) -> Key {
         Shape::Bft => Key::Msp,
         Shape::Raft => Key::Tls,
     }
+}
+
+pub(crate) fn removes_a_consenter(old: &ChannelConfig, new: &ChannelConfig) -> bool {
+    !old.consenters().iter().all(|consenter| stays(consenter, new))
+}
+
+/// A consenter that keeps its key or its address keeps its disk, and the bodies on it.
+pub(crate) fn stays(old: &Consenter, next: &ChannelConfig) -> bool {
+    next.consenters().iter().any(|new| new.vote_key == old.vote_key || (&new.host, new.port) == (&old.host, old.port))
 }
 
 pub(crate) fn vote_keys(config: &ChannelConfig) -> Vec<KeyId> {

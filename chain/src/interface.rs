@@ -1,11 +1,13 @@
 //! What goes into a [`Chain`](crate::Chain), and what comes out.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use channel_config::{ChannelConfig, Consenter};
 use fabric_protos::Digest;
 use fabric_protos::common::Block;
+use mir::Reason;
 
 use crate::{Admitted, IntakeWrite, Job, LedgerWrite, Message, Outcome, Refusal, Rules};
 
@@ -123,7 +125,8 @@ pub struct Options {
     pub check_all: bool,
     /// The least time without progress after which this node suspects the epoch.
     pub epoch_timeout: Duration,
-    /// The least time that this node gives a batch's designated checkers before it stands in.
+    /// The least time that this node gives a batch's designated checkers before it stands in, while its leader
+    /// is holding nobody up.
     pub stand_in_timeout: Duration,
     /// Vote even though this node may have voted before and lost the record.
     pub force_vote: bool,
@@ -182,11 +185,38 @@ pub struct Report {
     pub counters: Counters,
 }
 
+/// A count for each [`Reason`].
+#[derive(Clone, Copy, Default)]
+pub struct ByReason([u64; Reason::ALL.len()]);
+
+impl ByReason {
+    pub fn of(&self, reason: Reason) -> u64 {
+        self.0[reason as usize]
+    }
+
+    pub(crate) fn add(&mut self, reason: Reason) {
+        self.0[reason as usize] += 1;
+    }
+}
+
+impl fmt::Debug for ByReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let counts = Reason::ALL.into_iter().map(|reason| (reason, self.of(reason)));
+        f.debug_map().entries(counts.filter(|&(_, count)| count > 0)).finish()
+    }
+}
+
 /// Counts since the chain was opened.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counters {
     pub gracious_epoch_changes: u64,
     pub ungracious_epoch_changes: u64,
+    /// Both kinds together.
+    pub epoch_changes: ByReason,
+    /// How often this node has itself asked for another epoch.
+    pub suspicions: ByReason,
+    /// Leaders that lost the lead.
+    pub removals: ByReason,
     /// Prepared batches that an epoch change carried over.
     pub carried_batches: u64,
     /// Client signatures that this chain's jobs verified. Those verified at admission are the driver's to count.

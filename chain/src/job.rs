@@ -33,7 +33,8 @@ pub struct Cost {
 
 /// Whose requests are being judged.
 pub(crate) enum Source {
-    Node(KeyId),
+    /// Another node's, with the ids that it gave for them.
+    Node(KeyId, Vec<RequestId>),
     /// A client's, admitted under a config that has been replaced since.
     Client(Ticket),
     /// The intake log's.

@@ -3,7 +3,7 @@
 //! The chain has no socket, thread or clock, and touches the disk only when it is opened. [`Event`]s go in and
 //! [`Action`]s come out, so the node's driver and the simulator run the same code.
 //!
-//! - `interface`, `host`: what a driver sees, and what it provides.
+//! - `interface`, `host`: what a driver sees, and what it provides. [`limits`]: what it lets wait.
 //! - `rules`: what a config admits. An envelope becomes [`Admitted`] only here.
 //! - `era`: the consenters and keys between two config blocks.
 //! - `seal`: from a delivered batch to a block that a peer accepts.
@@ -20,6 +20,7 @@ mod host;
 mod intake;
 mod interface;
 mod job;
+pub mod limits;
 mod message;
 mod rules;
 mod seal;
@@ -34,11 +35,12 @@ pub use era::EraKeys;
 pub use host::{Host, Key};
 pub use intake::IntakeWrite;
 pub use interface::{
-    Action, Backfill, Counters, Event, KeyId, Membership, Options, Origin, Report, Scale, Sender, Ticket,
+    Action, Backfill, ByReason, Counters, Event, KeyId, Membership, Options, Origin, Report, Scale, Sender, Ticket,
 };
 pub use job::{Cost, Job, Outcome};
 pub use lto::{WINDOW_BYTES as INTAKE_WINDOW_BYTES, WINDOW_REQUESTS as INTAKE_WINDOW_REQUESTS};
 pub use message::{BadPacket, Heartbeat, Lane, Message, PROTOCOL_VERSION, Packet, Transfer};
+pub use mir::{Incarnation, Reason};
 pub use rules::{Admitted, Refusal, Rules};
 pub use seal::Share;
 pub use stock::{BadBlock, Importer};

@@ -95,6 +95,22 @@ impl Message {
         if matches!(self, with_parts!(_)) { Lane::Bodies } else { Lane::Votes }
     }
 
+    /// Its name, for the log.
+    pub(crate) fn kind(&self) -> &'static str {
+        match self {
+            Self::Heartbeat(_) => "heartbeat",
+            Self::Mir { message, .. } => message.kind(),
+            Self::Share { .. } => "block signature",
+            Self::Lto(lto::Message::Offer(_)) => "offer",
+            Self::Lto(lto::Message::Want(_)) => "answer to an offer",
+            Self::Lto(lto::Message::Forward { .. }) => "forwarded requests",
+            Self::Lto(lto::Message::Fetch(_)) => "request for a body",
+            Self::Lto(lto::Message::Parts { .. }) => "body",
+            Self::NeedBlocks { .. } => "request for blocks",
+            Self::Blocks { .. } | Self::StockBlocks { .. } => "blocks",
+        }
+    }
+
     pub fn encode(&self) -> Packet {
         Packet { head: crate::store::encode(self), parts: self.parts().to_vec() }
     }

@@ -5,12 +5,13 @@ use std::slice;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use channel_config::{ChannelConfig, UpdateError};
+use channel_config::{ChannelConfig, Proposed, UpdateError};
 use fabric_protos::common::{ChannelHeader, HeaderType, SignatureHeader, Status};
 use fabric_protos::{Digest, Opened, RawEnvelope, Timestamp, sha256};
 use mir::{Kind, Request};
 use msp::Identity;
 
+use crate::era::removes_a_consenter;
 use crate::host::{Host, Key};
 
 /// The length of a Fabric nonce.
@@ -49,6 +50,8 @@ pub struct Admitted {
     pub(crate) envelope: Bytes,
     /// That config's sequence number.
     pub(crate) sequence: u64,
+    /// It is a config update that removes a consenter.
+    pub(crate) removes: bool,
 }
 
 impl Admitted {
@@ -87,9 +90,11 @@ impl Rules {
 
     /// Broadcast's checks on a client's envelope. Without `unix_time`, expiry is not checked.
     pub fn admit(&self, envelope: RawEnvelope, opened: &Opened, unix_time: Option<i64>) -> Result<Admitted, Refusal> {
-        let admitted = self.judge(&envelope, opened, unix_time)?;
+        let mut admitted = self.judge(&envelope, opened, unix_time)?;
         if admitted.request.kind == Kind::Config {
-            let wrapper = self.wrap(&envelope)?;
+            let next = self.apply(&envelope)?;
+            admitted.removes = removes_a_consenter(&self.config, &next.config);
+            let wrapper = self.sign_config(&envelope, next.config_envelope);
             self.authorize(&wrapper, &wrapper.open().map_err(Refusal::bad)?, unix_time)?;
         }
         Ok(admitted)
@@ -98,9 +103,9 @@ impl Rules {
     /// Judges by the config alone, with no clock and nothing of this node's own, so that all nodes agree.
     pub(crate) fn readmit(&self, envelope: &Bytes) -> Result<Admitted, Refusal> {
         let (envelope, opened) = open(envelope)?;
-        let admitted = self.judge(&envelope, &opened, None)?;
+        let mut admitted = self.judge(&envelope, &opened, None)?;
         if admitted.request.kind == Kind::Config {
-            self.apply(&envelope)?;
+            admitted.removes = removes_a_consenter(&self.config, &self.apply(&envelope)?.config);
         }
         Ok(admitted)
     }
@@ -124,7 +129,7 @@ impl Rules {
         let (id, creator) = self.authorize(envelope, opened, unix_time)?;
         let client = u64::from_be_bytes(std::array::from_fn(|index| creator.id()[index]));
         let request = Request { id, client, size: envelope.bytes().len() as u64, kind };
-        Ok(Admitted { request, envelope: envelope.bytes().clone(), sequence: self.config.sequence() })
+        Ok(Admitted { request, envelope: envelope.bytes().clone(), sequence: self.config.sequence(), removes: false })
     }
 
     /// Channel, size, expiry, signature and Writers. The payload is hashed once, for both its id and its signature.
@@ -170,27 +175,30 @@ impl Rules {
         Ok((id, creator))
     }
 
-    /// The data of the CONFIG transaction for an update. One too large for any leader to wrap would wait for ever.
-    fn apply(&self, update: &RawEnvelope) -> Result<Bytes, Refusal> {
-        let data = self.config.propose(update)?.config_envelope;
-        let (size, limit) = (data.len() + WRAPPER_BYTES, self.config.batch_size().absolute_max_bytes);
+    /// The config that an update leads to. One too large for any leader to wrap would wait for ever.
+    fn apply(&self, update: &RawEnvelope) -> Result<Proposed, Refusal> {
+        let next = self.config.propose(update)?;
+        let (size, limit) = (next.config_envelope.len() + WRAPPER_BYTES, self.config.batch_size().absolute_max_bytes);
         if size > limit as usize {
             return Err(Refusal::bad(format!(
                 "the new config and its update take {size} bytes, which exceeds the channel's AbsoluteMaxBytes of {limit}"
             )));
         }
-        Ok(data)
+        Ok(next)
     }
 
     /// Applies a config update, and signs the CONFIG transaction that holds the result.
     pub(crate) fn wrap(&self, update: &RawEnvelope) -> Result<RawEnvelope, Refusal> {
-        let data = self.apply(update)?;
+        Ok(self.sign_config(update, self.apply(update)?.config_envelope))
+    }
+
+    fn sign_config(&self, update: &RawEnvelope, data: Bytes) -> RawEnvelope {
         let timestamp = Timestamp { seconds: self.host.unix_time(), nanos: 0 };
         // An update is ordered once, so its id is as unique as a random nonce.
         let nonce = Bytes::copy_from_slice(&sha256(update.payload())[..NONCE]);
         let signer = SignatureHeader { creator: self.host.identity().clone(), nonce };
         let payload = fabric_protos::payload(&self.wrapper_header(Some(timestamp)), &signer, data);
-        Ok(RawEnvelope::new(&payload, &self.host.sign(Key::Msp, &payload)))
+        RawEnvelope::new(&payload, &self.host.sign(Key::Msp, &payload))
     }
 
     fn wrapper_header(&self, timestamp: Option<Timestamp>) -> ChannelHeader {

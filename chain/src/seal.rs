@@ -126,8 +126,8 @@ impl Seal {
         self.complete
     }
 
-    pub fn signers(&self) -> usize {
-        self.verified.len()
+    pub fn signers(&self) -> impl ExactSizeIterator<Item = NodeId> {
+        self.verified.keys().copied()
     }
 
     pub fn share_of(&self, node: NodeId) -> Option<&Share> {
@@ -161,6 +161,8 @@ impl Seal {
         };
         if genuine {
             self.accept(era, node, share);
+        } else {
+            tracing::debug!(block = self.id.number, signer = consenter.id, "Refused a block signature: it is false");
         }
     }
 

@@ -1,12 +1,15 @@
 //! The queue of writes to the ledger and the vote log, and the messages that must wait for them.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use fabric_protos::Digest;
 use ledger::{Journal, Ledger, Sealed};
-use mir::{Record, Standing, To};
+use mir::{Record, Time, To};
 use serde::{Deserialize, Serialize};
 
 use crate::era::BlockId;
+use crate::interface::KeyId;
 
 pub(crate) const JOURNAL: &str = "votes";
 /// With more bodies than this waiting for the disk, no more are sent for.
@@ -40,12 +43,6 @@ impl VoteLog {
         }
         Ok(())
     }
-
-    /// Whether the node had established that it cast no vote that this log does not cover.
-    pub fn is_whole(&self) -> bool {
-        let standing = |record: &Record| if let Record::Standing(standing) = record { Some(*standing) } else { None };
-        self.records.iter().rev().find_map(standing).is_some_and(|standing| standing != Standing::Asking)
-    }
 }
 
 /// One group commit to the ledger and the vote log.
@@ -56,6 +53,8 @@ pub struct LedgerWrite {
     records: Vec<Vec<Bytes>>,
     /// The records replace the log.
     is_snapshot: bool,
+    /// Reclaim the bodies that no block names, except these.
+    keep_only: Option<BTreeSet<Digest>>,
 }
 
 impl LedgerWrite {
@@ -67,7 +66,17 @@ impl LedgerWrite {
         if !self.records.is_empty() {
             votes.write(&self.records, if self.is_snapshot { votes.next() } else { 0 })?;
         }
+        match self.keep_only.map(|keep| ledger.reclaim(&keep)) {
+            None | Some(Ok(0)) => {}
+            Some(Ok(bytes)) => tracing::info!(bytes, "Reclaimed bodies that no block will hold"),
+            Some(Err(cause)) => tracing::warn!(%cause, "Cannot reclaim bodies that no block will hold"),
+        }
         Ok(())
+    }
+
+    /// A snapshot marks a checkpoint or an era, which is as often as bodies need reclaiming.
+    pub(crate) fn reclaim_if_due(&mut self, needed: impl FnOnce() -> Option<BTreeSet<Digest>>) {
+        self.keep_only = self.is_snapshot.then(needed).flatten();
     }
 
     /// The size of the bodies in it.
@@ -76,8 +85,12 @@ impl LedgerWrite {
     }
 }
 
-/// A consensus message, and the era that it belongs to.
-pub(crate) type Outgoing = (Digest, To, mir::Message);
+/// A message that must not leave before the records so far are synced.
+pub(crate) enum Outgoing {
+    /// With the era that it belongs to.
+    Vote(Digest, To, mir::Message),
+    ProbeAnswer(KeyId, lto::Message),
+}
 
 /// What one write brings about once it is synced.
 #[derive(Default)]
@@ -85,6 +98,7 @@ pub(crate) struct Effects {
     pub blocks: usize,
     pub bytes: usize,
     pub messages: Vec<Outgoing>,
+    pub began: Time,
     has_records: bool,
 }
 
@@ -131,12 +145,12 @@ impl Store {
         self.next.bytes + self.in_flight.as_ref().map_or(0, |write| write.bytes) > CONGESTED_BYTES
     }
 
-    pub fn start_write(&mut self) -> Option<LedgerWrite> {
+    pub fn start_write(&mut self, now: Time) -> Option<LedgerWrite> {
         let LedgerWrite { bodies, blocks, records, .. } = &self.write;
         if self.in_flight.is_some() || (bodies.is_empty() && blocks.is_empty() && records.is_empty()) {
             return None;
         }
-        self.in_flight = Some(std::mem::take(&mut self.next));
+        self.in_flight = Some(Effects { began: now, ..std::mem::take(&mut self.next) });
         Some(std::mem::take(&mut self.write))
     }
 

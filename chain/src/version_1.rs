@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use mir::{Certificate, Checkpoint, Claim, Epoch, EpochChange, EpochConfig, Evidence, Justification, Keys, Kind};
-use mir::{NodeId, Record, Slot, Stable, Standing, Status, Summary, Vote};
+use mir::{Incarnation, NodeId, Record, Roll, Slot, Stable, Standing, Status, Summary, Tail, Vote, Witness};
 
 use crate::era::BlockId;
 use crate::message::{Heartbeat, Message, Transfer};
@@ -45,11 +45,11 @@ fn samples() -> Vec<Bytes> {
     let share = Share { signature: "s".into(), creator: "c".into(), endorsement: "e".into() };
     let fetch = lto::Fetch { key: digest, body: [2; 32], positions: vec![0, 200] };
     let status =
-        Status { standing: Standing::Voting, epoch, wish: Epoch(6), stable: Slot(1), next: Slot(2), accepted: slot };
+        Status { standing: Standing::Voting, epoch, wish: Epoch(6), stable: Slot(1), next: Slot(2), wanted: slot };
 
     let records = [
-        Record::Standing(Standing::Asking),
-        Record::Standing(Standing::Muted(slot)),
+        Record::Standing(Standing::Asking, Tail(None)),
+        Record::Standing(Standing::Muted(slot), Tail(None)),
         Record::Stable(stable.clone()),
         Record::Left(epoch),
         Record::Echoed(config.clone()),
@@ -72,7 +72,7 @@ fn samples() -> Vec<Bytes> {
         mir::Message::NewEpoch { config: config.clone(), justification: Some(Arc::new(justification)) },
         mir::Message::Echo(config.clone()),
         mir::Message::Ready(config),
-        mir::Message::Testimony(Some(vote)),
+        mir::Message::Testimony(Some(vote), Tail(None)),
     ];
     let others = [
         Message::Heartbeat(Heartbeat { height: 9, mir: Some(([4; 32], status)), busy: true, wants_reply: false }),
@@ -99,6 +99,32 @@ fn samples() -> Vec<Bytes> {
         votes.map(|message| Message::Mir { era: [4; 32], message }).iter().chain(&others).map(|it| it.encode().head),
     );
     samples
+}
+
+/// An older release stops reading where its own fields end, and postcard lets it.
+#[test]
+fn a_tail_only_adds_bytes_and_may_be_absent() {
+    let roll = Roll::new(Incarnation(7));
+    let witness = Box::new(Witness { roll: roll.clone(), answers: None, stable: Slot(1) });
+    let testimony = |tail| Message::Mir { era: [4; 32], message: mir::Message::Testimony(None, Tail(tail)) }.encode();
+    let (old, new) = (testimony(None), testimony(Some(witness)));
+    assert!(new.head.starts_with(&old.head));
+    let has_tail = |packet| {
+        matches!(
+            Message::decode(packet).unwrap(),
+            Message::Mir { message: mir::Message::Testimony(_, Tail(Some(_))), .. }
+        )
+    };
+    assert_eq!([old, new].map(has_tail), [false, true]);
+
+    let [old, new] =
+        [None, Some(roll.clone())].map(|tail| encode(&Entry::Mir(Record::Standing(Standing::Voting, Tail(tail)))));
+    assert!(new.starts_with(&old));
+    let tail = |bytes: Bytes| match postcard::from_bytes(&bytes).unwrap() {
+        Entry::Mir(Record::Standing(_, Tail(tail))) => tail,
+        _ => panic!("it is another record"),
+    };
+    assert_eq!([old, new].map(tail), [None, Some(roll)]);
 }
 
 #[test]

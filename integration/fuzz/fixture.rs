@@ -100,7 +100,7 @@ pub fn open(disk: &Arc<dyn Disk>) -> Option<(Ledger, Opened)> {
     let options =
         Options { force_vote: true, scale: Scale { checkpoint_period: 4, remembered: 8 }, ..Options::default() };
     let origin = Origin::Joined(GENESIS.clone());
-    let opened = Chain::open(&mut ledger, disk, &origin, Arc::new(Credulous), options, Duration::ZERO).ok()?;
+    let opened = Chain::open(&mut ledger, disk, &origin, Arc::new(Credulous), options, chain::Incarnation(0), Duration::ZERO).ok()?;
     Some((ledger, opened))
 }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use mir::{Digest, Summary, Time};
 
 use crate::Peer;
-use crate::forward::JOB_REQUESTS;
+use crate::admit::JOB_REQUESTS;
 use crate::message::{Exam, Fetch, Finding, Question, size_of};
 
 /// Why a body is rebuilt, from the weakest reason to the strongest.
@@ -34,6 +34,7 @@ pub(crate) enum Stage<P> {
         asked: Option<P>,
     },
     Examining {
+        since: Time,
         serial: u64,
         checks: bool,
         unanswered: usize,
@@ -53,8 +54,8 @@ pub(crate) struct Assembly<P> {
     pub missing: usize,
     /// Those not yet asked, the likeliest first.
     pub sources: VecDeque<P>,
-    /// Those whose answer is awaited. A late one is as good as any.
-    pub asked: Vec<P>,
+    /// Those whose answer is awaited, and since when. A late one is as good as any.
+    pub asked: Vec<(P, Time)>,
     /// Who sent the parts that are not local.
     pub supplier: Option<P>,
     /// It began in an earlier era, so it is no basis for a check.
@@ -110,7 +111,7 @@ impl<P: Peer> Assembly<P> {
     }
 
     /// A verdict from the pool is reused. It holds for these very bytes, as the body's hash will show.
-    pub fn examine(&mut self, serial: u64) -> Vec<Exam> {
+    pub fn examine(&mut self, now: Time, serial: u64) -> Vec<Exam> {
         let mut exams = vec![Exam { envelopes: self.envelopes(), question: Question::IsBody(self.body), serial }];
         let checked = self.summary.as_ref().filter(|_| self.purpose == Purpose::Check);
         if let Some(summary) = checked {
@@ -122,8 +123,14 @@ impl<P: Peer> Assembly<P> {
             }));
         }
         let invalid = checked.is_some_and(|summary| summary.size() != size_of(&exams[0].envelopes) as u64);
-        self.stage =
-            Stage::Examining { serial, checks: checked.is_some(), unanswered: exams.len(), wrong_body: false, invalid };
+        self.stage = Stage::Examining {
+            since: now,
+            serial,
+            checks: checked.is_some(),
+            unanswered: exams.len(),
+            wrong_body: false,
+            invalid,
+        };
         exams
     }
 

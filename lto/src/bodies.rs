@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hashbrown::HashMap;
-use mir::{Delivery, Digest, Kind, NodeId, RequestId, Summary, Time, transfer_time};
+use mir::{Delivery, Digest, Kind, NodeId, Refused, RequestId, Summary, Time};
 
 use crate::assembly::{Assembly, Part, Purpose, Stage};
 use crate::forward::PATIENCE;
-use crate::message::{Fetch, Finding, Message, Output};
+use crate::message::{Fetch, Finding, Message, Output, size_of};
 use crate::serve::CACHE_TIME;
 use crate::{Lto, Peer};
 
@@ -109,7 +109,7 @@ impl<P: Peer> Lto<P> {
                 self.bodies.turn += 1;
                 let first = self.bodies.turn % holders.len().max(1);
                 let sources = self.sources(holders[first..].iter().chain(&holders[..first]).copied());
-                self.rebuild(summary.clone(), purpose, sources);
+                self.rebuild(summary.clone(), purpose, sources, true);
             }
         }
         self.forget(summary.ids());
@@ -174,7 +174,8 @@ impl<P: Peer> Lto<P> {
         sources.iter().chain(others).copied().filter(|&source| source != self.me).collect()
     }
 
-    pub(crate) fn rebuild(&mut self, summary: Summary, purpose: Purpose, sources: VecDeque<P>) {
+    /// `may_wait` for clients to bring what is missing, if that is their habit.
+    pub(crate) fn rebuild(&mut self, summary: Summary, purpose: Purpose, sources: VecDeque<P>, may_wait: bool) {
         let (key, body) = (summary.digest(), summary.body());
         if let Some(assembly) = self.bodies.assemblies.get_mut(&key).filter(|assembly| !assembly.is_stale) {
             (assembly.purpose, assembly.sources) = (assembly.purpose.max(purpose), sources);
@@ -190,7 +191,7 @@ impl<P: Peer> Lto<P> {
             .collect();
         let gaps = summary.ids().iter().zip(&parts).enumerate().filter(|(_, (_, part))| part.is_none());
         let missing = gaps.clone().count();
-        let patient = ordinary && self.forwarder.clients_send_here();
+        let patient = may_wait && ordinary && self.forwarder.clients_send_here();
         if patient {
             self.bodies.awaited.extend(gaps.map(|(position, (id, _))| (*id, (key, position))));
         }
@@ -211,14 +212,14 @@ impl<P: Peer> Lto<P> {
         self.bodies.assemblies.insert(key, assembly);
     }
 
-    /// Where checks are slow, or are expected to be, asking a second source would only add to a full link.
+    /// Where links are slow, or are expected to be, asking a second source would only add to a full link.
     fn answer_timeout(&self) -> Duration {
         let least = ANSWER_TIMEOUT.max(self.options.stand_in_timeout.saturating_mul(4));
-        (3 * self.duties.durations.median()).clamp(least, least.saturating_mul(8))
+        (3 * self.yardstick().round_trip).clamp(least, least.saturating_mul(8))
     }
 
     pub(crate) fn advance_assemblies(&mut self) {
-        let timeout = self.answer_timeout();
+        let (timeout, yardstick) = (self.answer_timeout(), self.yardstick());
         let Bodies { assemblies, awaited, distrusted, serial, .. } = &mut self.bodies;
         distrusted.retain(|_, until| *until > self.now);
 
@@ -226,7 +227,7 @@ impl<P: Peer> Lto<P> {
             let Stage::Gathering { until, asked } = assembly.stage else { return true };
             if assembly.is_whole() {
                 *serial += 1;
-                self.outputs.extend(assembly.examine(*serial).into_iter().map(Output::Examine));
+                self.outputs.extend(assembly.examine(self.now, *serial).into_iter().map(Output::Examine));
                 return true;
             }
             if until > self.now {
@@ -247,9 +248,9 @@ impl<P: Peer> Lto<P> {
                         .as_ref()
                         .map_or(if assembly.sources.is_empty() { self.largest_body } else { 0 }, Summary::size);
                     assembly.stage =
-                        Stage::Gathering { until: self.now + timeout + transfer_time(size), asked: Some(source) };
-                    assembly.asked.retain(|&earlier| earlier != source);
-                    assembly.asked.push(source);
+                        Stage::Gathering { until: self.now + timeout + yardstick.transfer(size), asked: Some(source) };
+                    assembly.asked.retain(|&(earlier, _)| earlier != source);
+                    assembly.asked.push((source, self.now));
                     self.outputs.push(Output::Send(source, Message::Fetch(assembly.fetch())));
                 }
             }
@@ -257,21 +258,29 @@ impl<P: Peer> Lto<P> {
         });
     }
 
-    pub(crate) fn on_parts(&mut self, from: P, fetch: &Fetch, envelopes: Vec<Bytes>) {
-        let Some(assembly) = self.bodies.assemblies.get_mut(&fetch.key) else { return };
-        let Stage::Gathering { asked, .. } = assembly.stage else { return };
-        let Some(index) = assembly.asked.iter().position(|&source| source == from) else { return };
-        assembly.asked.swap_remove(index);
-        if assembly.is_whole() || assembly.complete(from, fetch, envelopes) || asked == Some(from) {
+    pub(crate) fn on_parts(&mut self, from: P, fetch: &Fetch, envelopes: Vec<Bytes>) -> Result<(), Refused> {
+        if fetch.is_probe() && !self.bodies.assemblies.contains_key(&fetch.key) {
+            self.gauge.note_answer(self.now, from, fetch);
+            return Ok(());
+        }
+        let assembly = self.bodies.assemblies.get_mut(&fetch.key).ok_or("the body is not wanted")?;
+        let Stage::Gathering { asked, .. } = assembly.stage else { return Err("the body is whole already") };
+        let index = assembly.asked.iter().position(|&(source, _)| source == from).ok_or("the sender was not asked")?;
+        let (_, asked_at) = assembly.asked.swap_remove(index);
+        self.gauge.note_transfer(from, size_of(&envelopes), self.now.saturating_sub(asked_at));
+        let is_whole = assembly.is_whole() || assembly.complete(from, fetch, envelopes);
+        if is_whole || asked == Some(from) {
             assembly.stage = Stage::Gathering { until: self.now, asked: None };
         }
+        mir::require(is_whole, "the sender lacks the body, or sent other parts than were asked for")
     }
 
     pub fn examined(&mut self, finding: Finding) {
         let Some(assembly) = self.bodies.assemblies.values_mut().find_map(|it| it.note(finding).then_some(it)) else {
             return;
         };
-        let Stage::Examining { checks, wrong_body, invalid, .. } = assembly.stage else { return };
+        let Stage::Examining { since, checks, wrong_body, invalid, .. } = assembly.stage else { return };
+        self.gauge.note_exam(self.now.saturating_sub(since));
         if wrong_body {
             let liar = assembly.start_over(self.now);
             return self.bodies.distrusted.extend(liar.map(|liar| (liar, self.now + DISTRUST)));

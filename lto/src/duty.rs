@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mir::{Claim, Committee, Digest, Kind, NodeId, Proposal, Replica, Samples, Time, transfer_time};
+use mir::{Claim, Committee, Digest, Kind, NodeId, Proposal, Reason, Replica, Time};
 
 use crate::assembly::Purpose;
 use crate::{Lto, Peer};
@@ -39,8 +39,6 @@ pub(crate) struct Duties {
     open: BTreeMap<Claim, Duty>,
     /// Finished checks, by the batch's digest, with whether it is valid.
     pub verdicts: Vec<(Digest, bool)>,
-    /// How long this node's own checks take: the measure of what to expect of the others.
-    pub durations: Samples,
     /// When this node last had a check of its own to do.
     busy_at: Time,
     wake_at: Option<Time>,
@@ -50,10 +48,10 @@ impl Duty {
     /// Under load every checker is late, and standing in would only add to the load. So the wait begins when this
     /// node has done its own checks. But all waves must have had their turn before the epoch is suspected.
     fn starts_at(&self, busy_at: Time, delay: Duration, epoch_timeout: Duration) -> Time {
-        let Some(earlier_waves) = self.wave.checked_sub(1).filter(|_| !self.started) else { return self.since };
+        let earlier_waves = self.wave.saturating_sub(1);
         let latest = self.since + epoch_timeout * (3 + earlier_waves) / 8;
         let usual = self.since.max(busy_at) + delay * (2 + earlier_waves) / 2;
-        usual.min(latest) + transfer_time(self.proposal.summary.size())
+        usual.min(latest)
     }
 }
 
@@ -89,10 +87,17 @@ impl<P: Peer> Lto<P> {
         self.bodies.end_checks(|digest| !open.keys().any(|claim| claim.digest == digest));
 
         self.duties.wake_at = None;
-        let delay = (2 * self.duties.durations.median()).max(self.options.stand_in_timeout);
+        let yardstick = self.yardstick();
+        let delay = (2 * yardstick.round_trip).max(self.options.stand_in_timeout);
         let (mut bytes, mut starting) = (0, Vec::new());
         for duty in self.duties.open.values_mut() {
-            let at = duty.starts_at(self.duties.busy_at, delay, replica.timeout());
+            // A checker that is always just in time would otherwise cost its leader the lead.
+            let at = if duty.wave == 0 || duty.started || replica.needs_help(duty.proposal.leader) {
+                duty.since
+            } else {
+                duty.starts_at(self.duties.busy_at, delay, replica.timeout())
+                    + yardstick.transfer(duty.proposal.summary.size())
+            };
             if at > self.now {
                 self.duties.wake_at = Some(self.duties.wake_at.map_or(at, |earliest| earliest.min(at)));
                 continue;
@@ -106,7 +111,7 @@ impl<P: Peer> Lto<P> {
         }
         for Proposal { claim, leader, summary } in starting {
             let sources = self.sources([leader].into_iter().chain(replica.checkers(&claim)));
-            self.rebuild(summary, Purpose::Check, sources);
+            self.rebuild(summary, Purpose::Check, sources, !replica.needs_help(leader));
         }
     }
 
@@ -116,10 +121,7 @@ impl<P: Peer> Lto<P> {
                 if valid {
                     replica.vote(claim, true);
                 } else {
-                    replica.blame(duty.proposal.leader);
-                }
-                if duty.wave == 0 {
-                    self.duties.durations.add(self.now.saturating_sub(duty.since));
+                    replica.blame(duty.proposal.leader, Reason::InvalidBatch);
                 }
             }
         }

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
-use mir::{Replica, RequestId, Time};
+use mir::{NodeId, Refused, Replica, RequestId, Time, require};
 
-use crate::message::{Message, Output, size_of};
+use crate::message::{Message, Output};
 use crate::pool::WINDOW_REQUESTS;
 use crate::{Lto, Peer};
 
@@ -16,24 +16,28 @@ pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
 /// How often a node that is no consenter, and so knows no leaders, offers its requests to all.
 const OUTSIDER_INTERVAL: Duration = Duration::from_secs(1);
 const FORWARD_BYTES: usize = 1 << 20;
-/// Validation is split into jobs of this many requests, so that all cores can share it.
-pub(crate) const JOB_REQUESTS: usize = 64;
+/// A ratio is over roughly the last hundred requests.
+const FADING: f32 = 0.99;
+/// Clients that send every node this much of what is ordered are gateways, whatever the odd one does.
+const MOSTLY_SUBMITTED: f32 = 0.7;
+/// Leaders that ask for this much of what they are offered are not served by those gateways.
+const MOSTLY_WANTED: f32 = 0.6;
 
-/// The share that one kind of event has had lately in another.
+/// The part that one kind of event has had lately in another.
 #[derive(Default)]
-struct Share {
+struct Ratio {
     part: f32,
     whole: f32,
 }
 
-impl Share {
+impl Ratio {
     fn add_whole(&mut self, count: usize) {
-        let fading = 0.99_f32.powi(count.min(100) as i32);
+        let fading = FADING.powi(count.min(100) as i32);
         (self.part, self.whole) = (self.part * fading, (self.whole + count as f32) * fading);
     }
 
-    fn exceeds(&self, share: f32) -> bool {
-        self.part > share * self.whole
+    fn exceeds(&self, ratio: f32) -> bool {
+        self.part > ratio * self.whole
     }
 }
 
@@ -44,15 +48,15 @@ pub(crate) struct Forwarder {
     sweep_at: Option<Time>,
     rotation: u64,
     /// Requests that clients sent here, among those ordered.
-    submitted: Share,
+    submitted: Ratio,
     /// Requests that their leader asked for, among those that this node had for other leaders.
-    wanted: Share,
+    wanted: Ratio,
 }
 
 impl Forwarder {
     /// Whether clients have lately been sending everything here, so that a missing request is likely on its way.
     pub fn clients_send_here(&self) -> bool {
-        self.submitted.exceeds(0.7)
+        self.submitted.exceeds(MOSTLY_SUBMITTED)
     }
 
     pub fn note_ordered(&mut self, count: usize) {
@@ -60,7 +64,7 @@ impl Forwarder {
     }
 
     pub fn schedule(&mut self, now: Time, id: RequestId) {
-        let leader_has_it = self.clients_send_here() && !self.wanted.exceeds(0.6);
+        let leader_has_it = self.clients_send_here() && !self.wanted.exceeds(MOSTLY_WANTED);
         // Those that wait fall due together, or each would leave in a message of its own.
         let at = match self.due.back() {
             _ if !leader_has_it => now,
@@ -124,34 +128,51 @@ impl<P: Peer> Lto<P> {
             self.forwarder.sweep_at.get_or_insert(self.now + OUTSIDER_INTERVAL);
             return self.offer_to_all(ids);
         };
-        let mut offers = BTreeMap::<P, Vec<RequestId>>::new();
+        let mut offers = BTreeMap::<NodeId, Vec<RequestId>>::new();
         for id in ids {
-            offers.entry(self.committee[replica.leader_of(&id).index()]).or_default().push(id);
+            offers.entry(replica.leader_of(&id)).or_default().push(id);
         }
-        offers.remove(&self.me);
-        offers.into_iter().for_each(|(leader, ids)| self.send(leader, Message::Offer(ids)));
+        for (leader, ids) in offers {
+            match self.committee[leader.index()] {
+                me if me == self.me => {}
+                // Its answer to an offer would be lost too, if only the way back is broken.
+                unheard if replica.is_silent(leader) && !self.forwarder.clients_send_here() => {
+                    self.forward(unheard, &ids)
+                }
+                other => self.send(other, Message::Offer(ids)),
+            }
+        }
     }
 
-    fn has_room_for(&self, source: P) -> bool {
-        self.pool.has_room(source, self.committee.contains(&source))
-    }
-
-    pub(crate) fn on_offer(&mut self, from: P, mut ids: Vec<RequestId>, is_wanted: impl Fn(&RequestId) -> bool) {
+    pub(crate) fn on_offer(
+        &mut self,
+        from: P,
+        mut ids: Vec<RequestId>,
+        is_wanted: impl Fn(&RequestId) -> bool,
+    ) -> Result<(), Refused> {
+        require(self.pool.has_room(from), "the pool holds all that it will of the sender's requests")?;
         ids.truncate(2 * WINDOW_REQUESTS);
         ids.retain(|id| self.pool.get(id).is_none() && is_wanted(id));
-        if !ids.is_empty() && self.has_room_for(from) {
+        if !ids.is_empty() {
             self.send(from, Message::Want(ids));
         }
+        Ok(())
     }
 
-    pub(crate) fn on_want(&mut self, from: P, wanted: &[RequestId]) {
+    pub(crate) fn on_want(&mut self, from: P, wanted: &[RequestId]) -> Result<(), Refused> {
+        require(self.committee.contains(&from), "requests are offered only to consenters")?;
+        self.forward(from, wanted);
+        Ok(())
+    }
+
+    fn forward(&mut self, to: P, wanted: &[RequestId]) {
         let (mut ids, mut envelopes, mut bytes) = (Vec::new(), Vec::new(), 0);
         for id in wanted.iter().take(2 * WINDOW_REQUESTS) {
             let Some(entry) = self.pool.get(id) else { continue };
             if bytes + entry.envelope.len() > FORWARD_BYTES && !ids.is_empty() {
                 let full =
                     Message::Forward { ids: std::mem::take(&mut ids), envelopes: std::mem::take(&mut envelopes) };
-                self.outputs.push(Output::Send(from, full));
+                self.outputs.push(Output::Send(to, full));
                 bytes = 0;
             }
             self.forwarder.wanted.part += 1.0;
@@ -160,29 +181,7 @@ impl<P: Peer> Lto<P> {
             envelopes.push(entry.envelope.clone());
         }
         if !ids.is_empty() {
-            self.send(from, Message::Forward { ids, envelopes });
+            self.send(to, Message::Forward { ids, envelopes });
         }
-    }
-
-    pub(crate) fn on_forward(
-        &mut self,
-        from: P,
-        ids: &[RequestId],
-        sent: Vec<Bytes>,
-        is_wanted: impl Fn(&RequestId) -> bool,
-    ) {
-        let is_new = |id: &RequestId| self.pool.get(id).is_none() && is_wanted(id);
-        let new: Vec<_> = ids.iter().zip(sent).filter(|(id, _)| is_new(id)).map(|(_, envelope)| envelope).collect();
-        for envelopes in new.chunks(JOB_REQUESTS) {
-            if self.has_room_for(from) {
-                self.pool.reserve(from, envelopes.len(), size_of(envelopes));
-                self.outputs.push(Output::Admit { from, envelopes: envelopes.to_vec() });
-            }
-        }
-    }
-
-    /// Says that an [`Output::Admit`] of these envelopes is done.
-    pub fn admitted(&mut self, from: P, envelopes: &[Bytes]) {
-        self.pool.release(from, envelopes.len(), size_of(envelopes));
     }
 }

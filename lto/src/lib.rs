@@ -6,15 +6,19 @@
 //! - `message`: what nodes exchange, and what the caller is asked to do.
 //! - `pool`: the requests that this node holds, and how much each other node may add.
 //! - `forward`: getting a request to its bucket's leader, ids first.
+//! - `admit`: validating what other nodes forward, within what each has earned.
+//! - `gauge`: measuring the yardstick that all timeouts follow.
 //! - `duty`: who checks a batch at once, and who stands in.
 //! - `assembly`: rebuilding one body from the pool and from other nodes.
 //! - `bodies`: which bodies are being rebuilt, and why.
 //! - `serve`: answering other nodes' fetches.
 
+mod admit;
 mod assembly;
 mod bodies;
 mod duty;
 mod forward;
+mod gauge;
 mod message;
 mod pool;
 mod serve;
@@ -22,7 +26,7 @@ mod serve;
 use std::time::Duration;
 
 use bytes::Bytes;
-use mir::{Digest, Replica, Request, RequestId, Time};
+use mir::{Digest, Refused, Replica, Request, RequestId, Time};
 
 pub use duty::designated_checkers;
 pub use message::{Exam, Fetch, Finding, Message, Output, Question};
@@ -64,6 +68,8 @@ pub struct Lto<P> {
     largest_body: u64,
     pool: pool::Pool<P>,
     forwarder: forward::Forwarder,
+    admissions: admit::Admissions<P>,
+    gauge: gauge::Gauge<P>,
     duties: duty::Duties,
     bodies: bodies::Bodies<P>,
     server: serve::Server<P>,
@@ -82,6 +88,8 @@ impl<P: Peer> Lto<P> {
             largest_body: 0,
             pool: Default::default(),
             forwarder: Default::default(),
+            admissions: Default::default(),
+            gauge: Default::default(),
             duties: Default::default(),
             bodies: Default::default(),
             server: Default::default(),
@@ -100,6 +108,8 @@ impl<P: Peer> Lto<P> {
     pub fn begin_era(&mut self, me: P, committee: Vec<P>, largest_body: u64) -> Vec<(RequestId, Bytes)> {
         (self.me, self.committee, self.largest_body) = (me, committee, largest_body);
         self.duties = Default::default();
+        self.gauge.set_nodes(self.committee.iter().copied().filter(|&node| node != me));
+        self.drop_waiting_admissions();
         self.bodies.forget_verdicts();
         self.pool.drain()
     }
@@ -116,12 +126,18 @@ impl<P: Peer> Lto<P> {
         ids.iter().map(|id| self.pool.get(id).map(|entry| entry.envelope.clone())).collect()
     }
 
-    /// `is_wanted` says whether this node has a use for a request that is not in its pool.
-    pub fn receive(&mut self, from: P, message: Message, is_wanted: impl Fn(&RequestId) -> bool) {
+    /// `is_wanted` says whether this node has a use for a request that is not in its pool. The caller decides
+    /// who may offer and forward requests.
+    pub fn receive(
+        &mut self,
+        from: P,
+        message: Message,
+        is_wanted: impl Fn(&RequestId) -> bool,
+    ) -> Result<(), Refused> {
         match message {
             Message::Offer(ids) => self.on_offer(from, ids, is_wanted),
             Message::Want(ids) => self.on_want(from, &ids),
-            Message::Forward { ids, envelopes } => self.on_forward(from, &ids, envelopes, is_wanted),
+            Message::Forward { ids, envelopes } => self.on_forward(from, ids, envelopes, is_wanted),
             Message::Fetch(fetch) => self.on_fetch(from, fetch),
             Message::Parts { fetch, envelopes } => self.on_parts(from, &fetch, envelopes),
         }
@@ -130,7 +146,12 @@ impl<P: Peer> Lto<P> {
     /// Does what has become due. While the disk is `congested`, no more bodies are sent for.
     pub fn poll(&mut self, mut replica: Option<&mut Replica>, congested: bool) -> Vec<Output<P>> {
         self.send_offers(replica.as_deref());
+        self.start_admissions();
         if let Some(replica) = &mut replica {
+            if replica.is_busy() {
+                self.measure();
+                replica.set_yardstick(self.yardstick());
+            }
             self.do_duties(replica);
         }
         self.congested = congested;
@@ -143,12 +164,13 @@ impl<P: Peer> Lto<P> {
 
     pub fn deadline(&self) -> Option<Time> {
         let bodies = self.bodies.deadline().filter(|_| !self.congested);
-        [self.forwarder.deadline(), self.duties.deadline(), bodies, self.server.deadline()].into_iter().flatten().min()
+        let requests = [self.forwarder.deadline(), self.admissions.deadline()];
+        requests.into_iter().chain([self.duties.deadline(), bodies, self.server.deadline()]).flatten().min()
     }
 
-    /// How many requests the pool holds that other nodes forwarded.
+    /// How many valid requests the pool holds that other nodes forwarded.
     pub fn forwarded(&self) -> usize {
-        self.pool.forwarded()
+        self.pool.forwarded().saturating_sub(self.admissions.len())
     }
 
     pub fn counters(&self) -> Counters {

@@ -37,10 +37,13 @@ pub struct Fetch {
 pub enum Output<P> {
     /// The recipient may be this node itself.
     Send(P, Message),
+    /// Send this once the writes so far are synced, as a vote is.
+    SendSynced(P, Message),
     /// Validate these forwarded requests, [`add`](crate::Lto::add) the good ones, and then call
     /// [`admitted`](crate::Lto::admitted).
     Admit {
         from: P,
+        ids: Vec<RequestId>,
         envelopes: Vec<Bytes>,
     },
     /// Answer with [`examined`](crate::Lto::examined).

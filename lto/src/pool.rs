@@ -11,8 +11,6 @@ use crate::Peer;
 /// How much a node may hold for its own clients. Twice this is what it holds for each other node.
 pub const WINDOW_BYTES: usize = 32 << 20;
 pub const WINDOW_REQUESTS: usize = 16_384;
-/// Nodes that are no consenters may forward too, and there is no telling how many there are.
-const MAX_SOURCES: usize = 128;
 
 pub(crate) struct Entry<P> {
     pub request: Request,
@@ -93,11 +91,10 @@ impl<P: Peer> Pool<P> {
     }
 
     /// The last request may overshoot, so that one of any valid size gets in.
-    pub fn has_room(&self, source: P, is_consenter: bool) -> bool {
-        match self.usage.get(&source) {
-            Some(usage) => usage.requests < 2 * WINDOW_REQUESTS && usage.bytes < 2 * WINDOW_BYTES,
-            None => is_consenter || self.usage.len() < MAX_SOURCES,
-        }
+    pub fn has_room(&self, source: P) -> bool {
+        self.usage
+            .get(&source)
+            .is_none_or(|usage| usage.requests < 2 * WINDOW_REQUESTS && usage.bytes < 2 * WINDOW_BYTES)
     }
 
     pub fn reserve(&mut self, source: P, requests: usize, bytes: usize) {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
-use mir::{Digest, Time};
+use mir::{Digest, Refused, Time, require};
 
 use crate::message::{Fetch, Message, Output, size_of};
 use crate::{Lto, Peer};
@@ -13,6 +13,8 @@ const CACHE_BYTES: usize = 16 << 20;
 /// Checkers and keepers ask within a round of the protocol.
 pub(crate) const CACHE_TIME: Duration = Duration::from_secs(2);
 const CONCURRENT_READS: usize = 4;
+/// Of those, the reads for nodes that are no consenters. They start only when no consenter waits.
+const READS_FOR_OUTSIDERS: usize = 2;
 const WAITING_PER_NODE: usize = 64;
 const WAITING: usize = 1024;
 /// No batch has more requests.
@@ -58,26 +60,31 @@ impl<P: Peer> Lto<P> {
         self.server.cache.iter().rev().find(|(_, cached, _)| *cached == body).map(|(.., envelopes)| &envelopes[..])
     }
 
-    pub(crate) fn on_fetch(&mut self, from: P, fetch: Fetch) {
-        if fetch.positions.len() > MAX_POSITIONS || !fetch.positions.is_sorted_by(|a, b| a < b) {
-            return;
-        }
-        if let Some(envelopes) = self.cached(fetch.body) {
-            return self.send(from, answer(fetch, envelopes));
-        }
-        let waiting = &mut self.server.waiting;
-        if waiting.iter().filter(|(node, _)| *node == from).count() < WAITING_PER_NODE
-            && (waiting.len() < WAITING || self.committee.contains(&from))
-        {
+    pub(crate) fn on_fetch(&mut self, from: P, fetch: Fetch) -> Result<(), Refused> {
+        let is_consenter = self.committee.contains(&from);
+        require(fetch.positions.len() <= MAX_POSITIONS, "it asks for more envelopes than a batch has")?;
+        require(fetch.positions.is_sorted_by(|a, b| a < b), "the positions do not ascend")?;
+        if fetch.is_probe() && fetch.positions.is_empty() && is_consenter {
+            self.outputs.push(Output::SendSynced(from, answer(fetch, &[])));
+        } else if let Some(envelopes) = self.cached(fetch.body) {
+            self.send(from, answer(fetch, envelopes));
+        } else {
+            let waiting = &mut self.server.waiting;
+            let theirs = waiting.iter().filter(|(node, _)| *node == from).count();
+            require(theirs < WAITING_PER_NODE && (waiting.len() < WAITING || is_consenter), "too many fetches wait")?;
             waiting.push_back((from, fetch));
         }
+        Ok(())
     }
 
     pub(crate) fn start_reads(&mut self) {
         self.server.evict(self.now);
         while self.server.reading < CONCURRENT_READS {
-            let Some((to, fetch)) = self.server.waiting.pop_front() else { break };
-            self.server.reading += 1;
+            let Server { waiting, reading, .. } = &mut self.server;
+            let consenters_first = waiting.iter().position(|(node, _)| self.committee.contains(node));
+            let next = consenters_first.or((*reading < READS_FOR_OUTSIDERS).then_some(0));
+            let Some((to, fetch)) = next.and_then(|index| waiting.remove(index)) else { break };
+            *reading += 1;
             self.outputs.push(Output::Read { to, fetch });
         }
     }

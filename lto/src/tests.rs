@@ -44,7 +44,7 @@ fn keep(node: &mut Lto<char>, body: &str, held_by: impl Fn(char) -> &'static str
                     let mut holder = self::node();
                     holder.read('a', fetch, &envelopes(held_by(to)));
                     let Some(Output::Send(_, parts)) = holder.poll(None, false).pop() else { panic!("no answer") };
-                    node.receive(to, parts, |_| true);
+                    _ = node.receive(to, parts, |_| true);
                 }
                 Output::Examine(exam) => node.examined(exam.answer(hash(&exam.envelopes) == hash(&body))),
                 Output::Store { envelopes, .. } => {
@@ -85,20 +85,49 @@ fn a_holder_that_lies_or_lacks_the_body_is_passed_over() {
 fn an_offer_is_taken_up_only_for_what_is_lacking() {
     let mut node = node();
     hold(&mut node, "x", Some('c'));
-    node.receive('b', Message::Offer(envelopes("xyz").iter().map(id).collect()), |id| id[0] != b'z');
+    node.receive('b', Message::Offer(envelopes("xyz").iter().map(id).collect()), |id| id[0] != b'z').unwrap();
     assert!(matches!(&node.poll(None, false)[..], [Output::Send('b', Message::Want(ids))] if ids == &[[b'y'; 32]]));
+}
+
+/// Forwards requests with these numbers for ids, and returns the jobs that start.
+fn forward(node: &mut Lto<char>, from: char, numbers: std::ops::Range<u32>, envelope: &Bytes) -> Vec<Vec<RequestId>> {
+    let ids: Vec<_> = numbers.map(|number| std::array::from_fn(|index| number.to_le_bytes()[index % 4])).collect();
+    _ = node.receive(from, Message::Forward { envelopes: vec![envelope.clone(); ids.len()], ids }, |_| true);
+    let job = |output| if let Output::Admit { ids, .. } = output { Some(ids) } else { None };
+    node.poll(None, false).into_iter().filter_map(job).collect()
 }
 
 #[test]
 fn one_node_cannot_fill_the_pool_or_crowd_out_another() {
-    let mut node = node();
-    let envelope = Bytes::from(vec![0; WINDOW_BYTES / 2]);
-    let mut admits = |from| {
-        node.receive(from, Message::Forward { ids: vec![[1; 32]], envelopes: vec![envelope.clone()] }, |_| true);
-        node.poll(None, false).len()
+    let (mut node, large) = (node(), Bytes::from(vec![0; WINDOW_BYTES / 2]));
+    assert_eq!(forward(&mut node, 'b', 0..10, &large).concat().len(), 4);
+    assert_eq!(forward(&mut node, 'c', 10..11, &large).concat().len(), 1);
+}
+
+#[test]
+fn a_node_earns_the_workers_with_valid_requests_and_loses_them_with_an_invalid_one() {
+    let (mut node, envelope) = (node(), Bytes::new());
+    let mut jobs = forward(&mut node, 'b', 0..10_000, &envelope);
+    let mut judge = |node: &mut Lto<char>, all_valid| {
+        jobs.iter().for_each(|ids| node.admitted('b', ids, &vec![envelope.clone(); ids.len()], all_valid));
+        jobs = forward(node, 'b', 0..0, &envelope);
+        jobs.len()
     };
-    assert_eq!((0..10).map(|_| admits('b')).sum::<usize>(), 4);
-    assert_eq!(admits('c'), 1);
+    assert_eq!([true, true, false].map(|all_valid| judge(&mut node, all_valid)), [2, 4, 0]);
+    assert!(forward(&mut node, 'b', 0..10_000, &envelope).is_empty());
+    node.set_time(Duration::from_secs(1));
+    assert_eq!(forward(&mut node, 'b', 0..0, &envelope).len(), 1);
+}
+
+#[test]
+fn a_consenters_fetch_goes_before_those_of_outsiders() {
+    let mut node = node();
+    for (from, body) in ['x', 'y', 'z', 'x', 'y', 'b', 'c'].into_iter().zip(1..) {
+        node.receive(from, Message::Fetch(Fetch { key: [body; 32], body: [body; 32], positions: vec![] }), |_| true)
+            .unwrap();
+    }
+    let reader = |output| if let Output::Read { to, .. } = output { Some(to) } else { None };
+    assert_eq!(node.poll(None, false).into_iter().filter_map(reader).collect::<String>(), "bc");
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! What replicas send to each other and write to their vote logs.
 //!
-//! Variants and fields are encoded by position. Add new variants at the end, and change none.
+//! Variants and fields are encoded by position. Change none: an older release must read them. A [`Tail`] adds to one.
 
 use std::sync::Arc;
 
@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::epoch::EpochConfig;
 use crate::proof::{Certificate, Checkpoint, Claim, EpochChange, Evidence, Justification, Stable, Vote};
+use crate::roll::{Roll, Witness};
 use crate::summary::Summary;
+use crate::tail::Tail;
 use crate::types::{Digest, Epoch, NodeId, Signature, Slot};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,6 +28,7 @@ pub enum Message {
         first: Slot,
         digests: Vec<Digest>,
     },
+    /// With the empty batch's digest, it asks instead to be told the decisions from this slot on.
     NeedSummary {
         slot: Slot,
         digest: Digest,
@@ -54,17 +57,39 @@ pub enum Message {
     },
     Echo(Arc<EpochConfig>),
     Ready(Arc<EpochConfig>),
-    /// Answers a node that is [`Standing::Asking`] with the newest vote seen from it.
-    Testimony(Option<Vote>),
+    /// For a node that does not vote yet: the newest vote seen from it, and the sender's roll.
+    Testimony(Option<Vote>, Tail<Box<Witness>>),
+}
+
+impl Message {
+    /// Its name, for the log.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Propose { .. } => "PRE-PREPARE",
+            Self::Prepare(_) => "PREPARE",
+            Self::Commit(_) => "COMMIT",
+            Self::Decided { .. } => "decision",
+            Self::NeedSummary { .. } => "request for a summary",
+            Self::Summary { .. } => "summary",
+            Self::Checkpoint { .. } => "CHECKPOINT",
+            Self::Stable(_) => "stable checkpoint",
+            Self::Suspect(_) => "wish",
+            Self::EpochChange { .. } => "EPOCH-CHANGE",
+            Self::NewEpoch { .. } => "NEW-EPOCH",
+            Self::Echo(_) => "ECHO",
+            Self::Ready(_) => "READY",
+            Self::Testimony(..) => "testimony",
+        }
+    }
 }
 
 /// Whether a node can be sure not to contradict itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Standing {
     Voting,
-    /// It has no vote log, and asks whether it is new or was wiped.
+    /// Its vote log begins in this era, and it asks whether it had another before.
     Asking,
-    /// It was wiped, and abstains until this slot is behind a stable checkpoint.
+    /// It may have been wiped, and abstains until this slot is behind a stable checkpoint.
     Muted(Slot),
 }
 
@@ -79,14 +104,14 @@ pub struct Status {
     pub stable: Slot,
     /// Its first undelivered slot.
     pub next: Slot,
-    /// The slot after the last proposal that it accepted.
-    pub accepted: Slot,
+    /// It wants the slots before this one delivered.
+    pub wanted: Slot,
 }
 
 /// An entry of the vote log. Replaying one twice changes nothing.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Record {
-    Standing(Standing),
+    Standing(Standing, Tail<Roll>),
     Stable(Stable),
     /// Stands for the EPOCH-CHANGE to this epoch.
     Left(Epoch),

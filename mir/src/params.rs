@@ -79,6 +79,11 @@ impl Params {
         2 * self.period()
     }
 
+    /// How far past its stable checkpoint a wiped node keeps silent. `docs/safety.md` says what each window is for.
+    pub(crate) fn silence(&self) -> u64 {
+        4 * self.window()
+    }
+
     /// Slots between bucket rotations, and the length of an ephemeral epoch.
     pub(crate) fn rotation(&self) -> u64 {
         match self.committee.size() as u64 {

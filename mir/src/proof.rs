@@ -72,9 +72,13 @@ impl Certificate {
         self.votes.iter().map(move |(&node, signed)| (node, vote(signed)))
     }
 
-    pub(crate) fn is_valid(&self, committee: Committee, keys: &dyn Keys) -> bool {
+    pub(crate) fn has_enough_votes(&self, committee: Committee) -> bool {
         self.votes.len() >= committee.quorum()
             && self.votes.values().filter(|(checked, _)| *checked).count() >= committee.holders()
+    }
+
+    pub(crate) fn is_valid(&self, committee: Committee, keys: &dyn Keys) -> bool {
+        self.has_enough_votes(committee)
             && self.votes().all(|(node, vote)| committee.contains(node) && vote.is_by(node, keys))
     }
 }

@@ -1,4 +1,4 @@
-//! What this node has seen of the others: the evidence on which leaders are removed and re-admitted.
+//! What this node knows of each of the others.
 
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
@@ -6,15 +6,40 @@ use std::time::Duration;
 use crate::message::{Standing, Status};
 use crate::params::Committee;
 use crate::proof::Vote;
-use crate::types::{Epoch, NodeId, Time};
+use crate::types::{Epoch, NodeId, Slot, Time};
 
-/// A removed leader sits out this long, doubled for each recent offence.
-const BENCH: Duration = Duration::from_secs(5);
-const MAX_OFFENCES: u32 = 7;
-/// Offences are forgotten this long after the last time on the bench.
+/// A correct node sends a proof for each epoch or checkpoint, and repeats it only a few times a second.
+const PROOFS_IN_A_BURST: u32 = 8;
+const PROOF_INTERVAL: Duration = Duration::from_millis(25);
+
+const FIRST_PAUSE: Duration = Duration::from_secs(5);
+/// The pause doubles up to 320 s.
+const MAX_STRIKES: u32 = 7;
+/// Strikes are forgotten this long after the last pause.
 const PARDON: Duration = Duration::from_secs(600);
-/// A leader may keep the others waiting for one part in this many of the time.
-const TOLERATED_SHARE: u32 = 4;
+
+/// A pause that doubles with each recent strike.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Backoff {
+    until: Time,
+    strikes: u32,
+}
+
+impl Backoff {
+    pub fn start(&mut self, now: Time, is_strike: bool) {
+        let earlier = if now > self.until + PARDON { 0 } else { self.strikes };
+        self.strikes = (earlier + u32::from(is_strike)).min(MAX_STRIKES);
+        self.until = now + FIRST_PAUSE * (1 << self.strikes.saturating_sub(1));
+    }
+
+    pub fn until(&self) -> Time {
+        self.until
+    }
+
+    pub fn is_over(&self, now: Time) -> bool {
+        now >= self.until
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Peer {
@@ -28,10 +53,16 @@ pub(crate) struct Peer {
     pub stalled_since: Time,
     /// Whether it was near this node's own position at its last heartbeat.
     pub caught_up: bool,
-    pub benched_until: Time,
-    offences: u32,
-    /// How long its slots have held up decided ones, beyond the tolerated share; and as of when.
-    delay: (Duration, Time),
+    /// How long it must sit out after losing the lead.
+    pub bench: Backoff,
+    /// How long until this node runs empty slots on its word again.
+    pub ration: Backoff,
+    /// It has missed votes, and is told each decision before this slot.
+    pub told_until: Slot,
+    /// The same the other way round.
+    pub tells_until: Slot,
+    /// When its proofs so far would have been due, had they come at the steady rate.
+    proofs_due: Time,
 }
 
 impl Peer {
@@ -39,26 +70,19 @@ impl Peer {
         self.status.map(|status| status.standing)
     }
 
+    /// Counts a message that is costly to verify, unless the node has sent too many.
+    pub fn admit_proof(&mut self, now: Time) -> bool {
+        let is_due = self.proofs_due < now + PROOF_INTERVAL * PROOFS_IN_A_BURST;
+        if is_due {
+            self.proofs_due = self.proofs_due.max(now) + PROOF_INTERVAL;
+        }
+        is_due
+    }
+
     pub fn note_vote(&mut self, vote: &Vote) {
         if self.newest_vote.as_ref().is_none_or(|newest| newest.claim < vote.claim) {
             self.newest_vote = Some(vote.clone());
         }
-    }
-
-    pub fn delay(&self, now: Time) -> Duration {
-        self.delay.0.saturating_sub(now.saturating_sub(self.delay.1) / TOLERATED_SHARE)
-    }
-
-    pub fn add_delay(&mut self, now: Time, delay: Duration) {
-        self.delay = (self.delay(now) + delay, now);
-    }
-
-    /// `offences` is zero when the primary removed it and this node saw no reason.
-    pub fn bench(&mut self, now: Time, offences: u32) {
-        let earlier = if now > self.benched_until + PARDON { 0 } else { self.offences };
-        self.offences = (earlier + offences).min(MAX_OFFENCES);
-        self.benched_until = now + BENCH * (1 << self.offences.saturating_sub(1));
-        self.delay = (Duration::ZERO, now);
     }
 }
 
@@ -73,19 +97,10 @@ impl Roster {
         (0..).map(NodeId).zip(&self.0)
     }
 
-    /// The highest epoch that at least `count` nodes wish for.
-    pub fn wish_of(&self, count: usize) -> Epoch {
-        let mut wishes: Vec<_> = self.0.iter().map(|peer| peer.wish).collect();
-        wishes.sort_unstable();
-        wishes[wishes.len() - count]
-    }
-
-    /// A leader that has cost more than `limit`, and far more than the typical one: under load all are slow.
-    pub fn straggler(&self, now: Time, leaders: &[NodeId], limit: Duration) -> Option<NodeId> {
-        let mut delays: Vec<_> = leaders.iter().map(|&leader| (self[leader].delay(now), leader)).collect();
-        delays.sort_unstable();
-        let (&(worst, leader), &(typical, _)) = (delays.last()?, delays.get((delays.len() - 1) / 2)?);
-        (worst > limit && worst > 4 * typical).then_some(leader)
+    /// The highest value that at least `count` nodes reach.
+    pub fn reached_by<T: Ord + Copy>(&self, count: usize, value: impl Fn(NodeId, &Peer) -> T) -> T {
+        let mut values: Vec<_> = self.iter().map(|(node, peer)| value(node, peer)).collect();
+        *values.select_nth_unstable(self.0.len() - count).1
     }
 }
 

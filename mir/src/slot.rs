@@ -20,6 +20,8 @@ pub(crate) struct SlotState {
     pub decided: Option<(Digest, Time)>,
     /// Each with whether its signature has been verified.
     votes: BTreeMap<NodeId, (Vote, bool)>,
+    /// Nodes whose vote was falsely signed. Each gets to waste one verification on a slot.
+    forgers: Vec<NodeId>,
     commits: BTreeMap<NodeId, Claim>,
     /// What other nodes say was decided.
     reports: BTreeMap<NodeId, Digest>,
@@ -28,7 +30,6 @@ pub(crate) struct SlotState {
 #[derive(Clone, Copy)]
 pub(crate) struct Accepted {
     pub digest: Digest,
-    pub at: Time,
     /// Whether the caller has been asked to vote.
     pub announced: bool,
 }
@@ -57,12 +58,13 @@ impl SlotState {
         self.certificate.as_ref().is_some_and(|certificate| certificate.claim.epoch >= epoch)
     }
 
-    /// A vote gives way to one of a later epoch, or to one that adds "checked".
-    pub fn add_vote(&mut self, node: NodeId, vote: Vote, verified: bool) {
+    /// A vote gives way to one of a later epoch, or to one that adds "checked". Says whether it was kept.
+    pub fn add_vote(&mut self, node: NodeId, vote: Vote, verified: bool) -> bool {
         let rank = |vote: &Vote| (vote.claim.epoch, vote.checked);
-        if self.votes.get(&node).is_none_or(|(kept, _)| rank(kept) < rank(&vote)) {
-            self.votes.insert(node, (vote, verified));
-        }
+        let is_news =
+            self.votes.get(&node).is_none_or(|(kept, _)| rank(kept) < rank(&vote)) && !self.forgers.contains(&node);
+        self.votes.extend(is_news.then_some((node, (vote, verified))));
+        is_news
     }
 
     pub fn add_commit(&mut self, node: NodeId, claim: Claim) {
@@ -73,6 +75,16 @@ impl SlotState {
 
     pub fn add_report(&mut self, node: NodeId, digest: Digest) {
         self.reports.entry(node).or_insert(digest);
+    }
+
+    /// The nodes that have sent a PREPARE for this claim. Their signatures may be false, but the links are theirs.
+    pub fn voters(&self, claim: Claim) -> impl Iterator<Item = NodeId> {
+        self.votes.iter().filter(move |(_, (vote, _))| vote.claim == claim).map(|(&node, _)| node)
+    }
+
+    /// The nodes that have sent a COMMIT in this epoch, each with its batch.
+    pub fn committers(&self, epoch: Epoch) -> impl Iterator<Item = (NodeId, Digest)> {
+        self.commits.iter().filter(move |(_, claim)| claim.epoch == epoch).map(|(&node, claim)| (node, claim.digest))
     }
 
     /// The nodes that say that they hold this batch's body. Unverified, so only a hint of where to ask.
@@ -106,6 +118,7 @@ impl SlotState {
                 return Some(Certificate { claim, votes });
             }
             self.votes.retain(|node, _| !forged.contains(node));
+            self.forgers.extend(forged);
         }
         None
     }
@@ -131,10 +144,10 @@ impl SlotState {
     }
 
     /// The nodes that are likeliest to have the summary of a decided batch.
-    pub fn witnesses(&self, digest: Digest) -> Vec<NodeId> {
-        let reporters = self.reports.iter().filter(|(_, report)| **report == digest).map(|(&node, _)| node);
-        let committers = self.commits.iter().filter(|(_, claim)| claim.digest == digest).map(|(&node, _)| node);
-        self.checkers(digest).chain(reporters).chain(committers).collect()
+    pub fn witnesses(&self, digest: Digest) -> impl Iterator<Item = NodeId> {
+        let reporters = self.reports.iter().filter(move |(_, report)| **report == digest).map(|(&node, _)| node);
+        let committers = self.commits.iter().filter(move |(_, claim)| claim.digest == digest).map(|(&node, _)| node);
+        self.checkers(digest).chain(reporters).chain(committers)
     }
 }
 

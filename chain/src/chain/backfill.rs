@@ -25,7 +25,7 @@ const PATROL: Duration = Duration::from_secs(10);
 pub(super) struct Backfill {
     queue: VecDeque<Digest>,
     look: Look,
-    /// When the last look found nothing missing, the ledger had this height.
+    /// The last look from the start found the bodies of all blocks before this one.
     whole_below: u64,
     incomplete: bool,
     config_retry_at: Time,
@@ -60,6 +60,12 @@ impl Backfill {
         }
     }
 
+    pub fn look_soon(&mut self, now: Time) {
+        if let Look::Due { at, .. } = &mut self.look {
+            *at = now;
+        }
+    }
+
     pub fn may_retry_config(&mut self, now: Time) -> bool {
         let due = now >= self.config_retry_at;
         if due {
@@ -80,7 +86,7 @@ impl Chain {
     }
 
     pub(super) fn pull_bodies(&mut self) {
-        if self.options.backfill == interface::Backfill::OnDemand && !self.removal_waits() {
+        if self.options.backfill == interface::Backfill::OnDemand && !self.removal_needs_bodies() {
             self.backfill.queue.clear();
             self.backfill.incomplete = false;
             return;
@@ -102,6 +108,10 @@ impl Chain {
 
     pub(super) fn on_missing(&mut self, first: u64, height: u64, missing: Option<Vec<(u64, Digest)>>) {
         let is_whole = first == 0 && missing.as_ref().is_some_and(Vec::is_empty);
+        if first == 0 {
+            let first_gap = |missing: &Vec<(u64, Digest)>| missing.first().map_or(height, |(number, _)| *number);
+            self.backfill.whole_below = missing.as_ref().map_or(0, first_gap);
+        }
         let missing = missing.unwrap_or_default();
         let pause = if is_whole && height == self.pipeline.height() { PATROL } else { SETTLE };
         self.backfill.look = match missing.last().filter(|_| missing.len() == MISSING_PAGE) {
@@ -109,7 +119,6 @@ impl Chain {
             None => Look::Due { at: self.now + pause, first: 0 },
         };
         self.backfill.incomplete = !is_whole;
-        self.backfill.whole_below = if is_whole { height } else { 0 };
         self.backfill.queue = missing.into_iter().map(|(_, body)| body).collect();
     }
 }

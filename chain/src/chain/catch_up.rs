@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use fabric_protos::common::Block;
 use fabric_protos::{Digest, block};
-use mir::{Kind, Time};
+use mir::{Kind, Refused, Time, require};
 use prost::Message as _;
 
 use super::Chain;
@@ -40,12 +40,16 @@ struct Lead {
     due: Time,
     /// It has been asked, and gave nothing of use.
     failed: bool,
+    /// It has been asked, and has not answered. Nothing else is looked at, since blocks are costly to verify.
+    owes_answer: bool,
 }
 
 #[derive(Default)]
 pub(super) struct CatchUp {
     leads: BTreeMap<KeyId, Lead>,
     asked: Option<(KeyId, Time)>,
+    /// There may be any number of strangers, so they share one back-off.
+    strangers_due: Time,
     /// The hashes in each contact's last answer of stock blocks.
     vouched: BTreeMap<KeyId, Vec<Digest>>,
     /// The nodes for which blocks are being read.
@@ -53,8 +57,20 @@ pub(super) struct CatchUp {
 }
 
 impl CatchUp {
+    fn accept_answer(&mut self, from: KeyId) -> Result<(), Refused> {
+        let was_asked = self.leads.get_mut(&from).is_some_and(|lead| std::mem::take(&mut lead.owes_answer));
+        if !was_asked {
+            // It was asked for blocks that have come another way since.
+            self.asked.take_if(|(asked, _)| *asked == from);
+        }
+        require(was_asked, "the sender was not asked for blocks")
+    }
+
     fn note_answer(&mut self, now: Time, from: KeyId, useful: bool) {
         self.asked.take_if(|(asked, _)| *asked == from);
+        if useful {
+            self.strangers_due = now;
+        }
         if let Some(lead) = self.leads.get_mut(&from) {
             (lead.due, lead.failed) = (if useful { now } else { now + BACKOFF }, !useful);
         }
@@ -74,7 +90,8 @@ impl Chain {
             leads.remove(&disappointing);
         }
         let is_near = self.replica.is_some() && height - own_height <= TRANSFER_BLOCKS;
-        leads.insert(from, Lead { height, due: if is_near { self.now + GRACE } else { self.now }, failed: false });
+        let due = if is_near { self.now + GRACE } else { self.now };
+        leads.insert(from, Lead { height, due, failed: false, owes_answer: false });
     }
 
     /// Whether all contacts that claim a longer chain have failed to show it.
@@ -88,36 +105,46 @@ impl Chain {
         !awaits_disk && self.pipeline.unsynced.len() < DEPTH && !self.store.is_congested()
     }
 
+    /// Whom to ask next, and when.
     fn next_lead(&self) -> Option<(Time, KeyId)> {
+        // A stranger's silence must not keep a contact from being asked.
+        let awaited = self.catch_up.asked.map(|(key, _)| key);
+        if awaited.is_some_and(|key| self.gossip.knows(key)) || !self.can_take_blocks() {
+            return None;
+        }
+        let tries_strangers = awaited.is_none() && self.contacts_are_fruitless();
         let ahead = self.catch_up.leads.iter().filter(|(_, lead)| lead.height > self.pipeline.sealed_height());
-        let tries_strangers = self.contacts_are_fruitless();
-        let ahead = ahead.filter(|(key, _)| tries_strangers || self.gossip.knows(**key));
+        let turn = |(&key, lead): (&KeyId, &Lead)| match self.gossip.knows(key) {
+            true => Some((lead.due, lead.due, key)),
+            false => tries_strangers.then_some((lead.due.max(self.catch_up.strangers_due), lead.due, key)),
+        };
         // The one that has waited longest, so that a node which answers slowly cannot keep the others out.
-        ahead.map(|(&key, lead)| (lead.due, key)).min().filter(|_| self.can_take_blocks())
+        ahead.filter_map(turn).min().map(|(at, _, key)| (at, key))
     }
 
     pub(super) fn catch_up_deadline(&self) -> Option<Time> {
-        self.catch_up.asked.map(|(_, until)| until).or_else(|| self.next_lead().map(|(due, _)| due))
+        self.catch_up.asked.map(|(_, until)| until).into_iter().chain(self.next_lead().map(|(due, _)| due)).min()
     }
 
     pub(super) fn pull_blocks(&mut self) {
         if let Some((silent, _)) = self.catch_up.asked.filter(|(_, until)| *until <= self.now) {
             self.catch_up.note_answer(self.now, silent, false);
         }
-
-        if self.catch_up.asked.is_none()
-            && let Some((_, source)) = self.next_lead().filter(|(due, _)| *due <= self.now)
-        {
-            self.catch_up.asked = Some((source, self.now + ANSWER_TIMEOUT));
-            self.send(source, Message::NeedBlocks { first: self.pipeline.sealed_height() });
+        let Some((_, source)) = self.next_lead().filter(|(due, _)| *due <= self.now) else { return };
+        if !self.gossip.knows(source) {
+            self.catch_up.strangers_due = self.now + BACKOFF;
         }
+        self.catch_up.asked = Some((source, self.now + ANSWER_TIMEOUT));
+        self.catch_up.leads.entry(source).and_modify(|lead| lead.owes_answer = true);
+        self.send(source, Message::NeedBlocks { first: self.pipeline.sealed_height() });
     }
 
-    pub(super) fn on_need_blocks(&mut self, from: KeyId, first: u64) {
+    pub(super) fn on_need_blocks(&mut self, from: KeyId, first: u64) -> Result<(), Refused> {
         let has_room = self.catch_up.reading.len() < CONCURRENT_READS || self.gossip.knows(from);
-        if has_room && self.catch_up.reading.insert(from) {
-            self.run(Task::ReadBlocks { to: from, first });
-        }
+        require(has_room, "blocks are being read for too many others")?;
+        require(self.catch_up.reading.insert(from), "blocks are being read for the sender already")?;
+        self.run(Task::ReadBlocks { to: from, first });
+        Ok(())
     }
 
     pub(super) fn on_blocks_read(&mut self, to: KeyId, reply: Message) {
@@ -125,10 +152,14 @@ impl Chain {
         self.send(to, reply);
     }
 
-    pub(super) fn on_blocks(&mut self, from: KeyId, first: u64, blocks: Vec<Transfer>, config: Vec<Bytes>) {
-        if !self.catch_up.leads.contains_key(&from) {
-            return self.catch_up.note_answer(self.now, from, false);
-        }
+    pub(super) fn on_blocks(
+        &mut self,
+        from: KeyId,
+        first: u64,
+        blocks: Vec<Transfer>,
+        config: Vec<Bytes>,
+    ) -> Result<(), Refused> {
+        self.catch_up.accept_answer(from)?;
         let before = self.pipeline.sealed_height();
         for (number, transfer) in (first..first.saturating_add(TRANSFER_BLOCKS)).zip(blocks) {
             if number >= before && !self.take_block(number, transfer, &config) {
@@ -139,6 +170,7 @@ impl Chain {
         let gained = self.pipeline.sealed_height() - before;
         self.counters.transferred_blocks += gained;
         self.catch_up.note_answer(self.now, from, gained > 0);
+        require(gained > 0, "the blocks are not new, or do not verify")
     }
 
     /// Says whether the block's seal is complete now.
@@ -172,11 +204,13 @@ impl Chain {
         true
     }
 
-    pub(super) fn on_stock_blocks(&mut self, from: KeyId, blocks: Vec<Bytes>) {
+    pub(super) fn on_stock_blocks(&mut self, from: KeyId, blocks: Vec<Bytes>) -> Result<(), Refused> {
+        self.catch_up.accept_answer(from)?;
         // Once a chain has a block of Mir's, or this node has voted on one, no stock block can follow.
         let votes = self.replica.as_ref().is_some_and(|replica| replica.status().standing != mir::Standing::Asking);
         if !self.gossip.knows(from) || votes || self.pipeline.has_mir_blocks() || self.store.is_congested() {
-            return self.catch_up.note_answer(self.now, from, false);
+            self.catch_up.note_answer(self.now, from, false);
+            return Err("this node takes no stock orderer's blocks from the sender now");
         }
         let blocks: Vec<_> =
             blocks.into_iter().take(TRANSFER_BLOCKS as usize).map_while(|it| Block::decode(it).ok()).collect();
@@ -201,6 +235,7 @@ impl Chain {
             let witnesses = self.catch_up.leads.iter_mut().filter(|(key, _)| self.catch_up.vouched.contains_key(key));
             witnesses.for_each(|(_, lead)| (lead.due, lead.failed) = (self.now, false));
         }
+        require(useful, "the blocks are not new, do not verify, or need more witnesses")
     }
 
     fn take_stock_block(&mut self, block: Block) -> Result<bool, BadBlock> {

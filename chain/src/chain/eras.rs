@@ -1,8 +1,10 @@
 //! Starting an era, and deciding whether and when this node votes in it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use mir::{Record, Replica, Standing};
+use channel_config::Consenter;
+use mir::{NodeId, Record, Replica, Standing, Tail};
 
 use super::Chain;
 use crate::era::{BlockId, Era, own_key, vote_keys};
@@ -20,21 +22,40 @@ pub(super) struct History {
     pub vote_log: Option<VoteLog>,
     /// The ledger had this height before damage cut it back.
     pub proven_height: u64,
-    /// The previous era's consenters. They may still have requests to hand over.
+    /// The previous era's consenters. They may hold bodies that no other node has yet.
     pub removed: Vec<KeyId>,
+    /// The consenters of all earlier eras. They may still have requests to hand over.
+    pub former: BTreeSet<KeyId>,
+    /// While onboarding: the consenters that are still in the era being replayed.
+    pub stranded: BTreeSet<NodeId>,
+    /// So many are that they may need this node's votes to get to its join block.
+    pub is_needed: bool,
 }
 
-/// While onboarding, the join block says who the consenters are. Those of the era being replayed may be long gone.
+/// While onboarding, the join block says who the consenters are. Those of the era being replayed may be long gone,
+/// and are dialed only if they need this node.
 pub(super) fn membership(rules: &Arc<Rules>, era: Option<&Era>, history: &History) -> Arc<Membership> {
     let (config, me) = (rules.config(), own_key(rules));
     let replayed = era.map(|era| era.rules.config()).filter(|_| history.join.is_some());
+    let stranded = era.filter(|_| history.is_needed);
+    let others = |rules: &Rules| {
+        let is_other = |it: &&Consenter| KeyId(it.vote_key.id()) != own_key(rules);
+        rules.config().consenters().iter().filter(is_other).cloned().collect::<Vec<_>>()
+    };
+    let mut contacts = others(rules);
+    for consenter in stranded.map(|era| others(&era.rules)).unwrap_or_default() {
+        if contacts.iter().all(|contact| contact.vote_key != consenter.vote_key) {
+            contacts.push(consenter);
+        }
+    }
     Arc::new(Membership {
         consenter: vote_keys(config).contains(&me),
         onboarding: history.join.is_some(),
         rules: rules.clone(),
-        contacts: config.consenters().iter().filter(|it| KeyId(it.vote_key.id()) != me).cloned().collect(),
+        contacts,
         configs: [config].into_iter().chain(replayed).cloned().collect(),
-        known: [vote_keys(config), history.removed.clone()].concat(),
+        known: [vote_keys(config), history.removed.clone(), stranded.map(|era| era.nodes.clone()).unwrap_or_default()]
+            .concat(),
     })
 }
 
@@ -47,20 +68,38 @@ impl Chain {
             (Some(rules), old) => {
                 tracing::info!(block = origin.number, sequence = rules.config().sequence(), "A new config is in force");
                 self.history.removed = old.map(|old| old.nodes).unwrap_or_default();
+                self.history.former.extend(&self.history.removed);
                 Some(Era::new(origin, origin.number, rules))
             }
             (None, old) => old.map(|old| Era::new(origin, old.last_config, old.rules)),
         };
+        (self.history.stranded, self.history.is_needed) = Default::default();
         self.history.join.take_if(|(join, _)| join.number <= origin.number);
         self.reconfigure();
     }
 
-    /// Stops the replica. That it has seen this era out is all that the next one needs to know of its votes.
+    /// Notes that a consenter's replica runs in this node's era.
+    ///
+    /// A join block may come from a faulty node, which alone has sealed the blocks before it. If this node is a
+    /// consenter of their era too, the others cannot seal them without it.
+    pub(super) fn note_running(&mut self, consenter: NodeId) {
+        let Some(era) = self.era.as_ref().filter(|era| self.history.join.is_some() && era.me().is_some()) else {
+            return;
+        };
+        self.history.stranded.insert(consenter);
+        let is_certain = era.committee().is_some_and(|committee| self.history.stranded.len() > committee.faults());
+        if is_certain && !self.history.is_needed {
+            tracing::info!("Other consenters have yet to reach this node's join block, so it helps them there");
+            self.history.is_needed = true;
+            self.reconfigure();
+        }
+    }
+
+    /// Stops the replica. Its votes mean nothing in the next era.
     pub(super) fn leave_era(&mut self) {
         self.counters = self.counters();
-        if let (Some(replica), Some(era)) = (self.replica.take(), &self.era) {
-            let records = vec![Record::Standing(replica.status().standing)];
-            self.history.vote_log = Some(VoteLog { era: era.origin, records });
+        if let (Some(_), Some(era)) = (self.replica.take(), &self.era) {
+            self.history.vote_log = Some(VoteLog { era: era.origin, records: Vec::new() });
         }
     }
 
@@ -82,23 +121,19 @@ impl Chain {
             );
             self.history.taking_over = false;
         }
-        if self.replica.is_some() || !self.membership.consenter || self.impediment().is_some() {
+        if self.replica.is_some() || self.impediment().is_some() {
             return;
         }
         let Some(era) = &self.era else { return };
         let Some((me, params)) = era.me().zip(era.params(&self.options)) else { return };
-        let mut log = match self.history.vote_log.take() {
-            Some(log) if log.era == era.origin => log.records,
-            Some(log) if log.era.number < era.origin.number && log.is_whole() => {
-                vec![Record::Standing(Standing::Voting)]
-            }
-            _ => Vec::new(),
-        };
+        let log = self.history.vote_log.take().filter(|log| log.era == era.origin);
+        let mut log = log.map(|log| log.records).unwrap_or_default();
         if self.options.force_vote {
             tracing::warn!("Mir.ForceVote is set, so this node votes even if it may contradict itself. Unset it again");
-            log.push(Record::Standing(Standing::Voting));
+            log.push(Record::Standing(Standing::Voting, Tail(None)));
         }
-        let replica = Replica::new(params, me, era.keys.clone(), self.pipeline.next_slot(), log, self.now);
+        let (keys, next) = (era.keys.clone(), self.pipeline.next_slot());
+        let replica = Replica::new(params, me, keys, next, log, self.incarnation, self.now);
         self.store.replace_records(era.origin, replica.snapshot());
         self.replica = Some(replica);
         self.gossip.announce(true);
@@ -107,9 +142,9 @@ impl Chain {
 
     /// Why a consenter runs no replica.
     pub(super) fn impediment(&self) -> Option<&'static str> {
-        let History { join, taking_over, vote_log, proven_height, .. } = &self.history;
+        let History { join, taking_over, vote_log, proven_height, is_needed, .. } = &self.history;
         let once_reached = vote_log.as_ref().map_or(0, |log| log.era.number + 1).max(*proven_height);
-        if join.is_some() {
+        if join.is_some() && !is_needed {
             Some("it has yet to reach its join block")
         } else if *taking_over {
             Some("it waits for every consenter's ledger height to finish the takeover; see Mir.ForceTakeover")

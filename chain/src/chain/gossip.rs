@@ -127,6 +127,8 @@ impl Chain {
             self.send(from, self.heartbeat(false));
         }
         self.note_height(from, height);
+        let in_my_era = mir.filter(|(hash, _)| self.era.as_ref().is_some_and(|era| era.origin.hash == *hash));
+        voter.filter(|_| in_my_era.is_some()).into_iter().for_each(|voter| self.note_running(voter));
         let Some(heard) = self.gossip.contacts.get_mut(&from) else {
             return self.gossip.removed.extend(self.history.removed.contains(&from).then_some((from, self.now)));
         };
@@ -134,7 +136,6 @@ impl Chain {
         let stalled = self.now >= stalled_since + STALL;
         *heard = Some(Heard { height, at: self.now, stalled_since: if stalled { self.now } else { stalled_since } });
 
-        let in_my_era = mir.filter(|(hash, _)| self.era.as_ref().is_some_and(|era| era.origin.hash == *hash));
         let (Some((_, status)), Some(voter), Some(replica)) = (in_my_era, voter, &mut self.replica) else { return };
         // A node drops the offers that reach it before its replica runs.
         if !replica.has_heard_from(voter) {

@@ -2,8 +2,11 @@
 //!
 //! - `open`: restoring the state from disk.
 //! - `eras`: starting an era, and this node's part in it.
+//! - `inbound`: who may say what.
 //! - `submit`: from a client's request to the pool.
 //! - `order`: running Mir and LTO.
+//! - `notices`: logging and counting what Mir reports.
+//! - `removal`: keeping the bodies when a consenter leaves.
 //! - `pipeline`: blocks between delivery and the disk.
 //! - `gossip`: heartbeats.
 //! - `catch_up`: pulling sealed blocks.
@@ -13,27 +16,32 @@ mod backfill;
 mod catch_up;
 mod eras;
 mod gossip;
+mod inbound;
+mod notices;
 mod open;
 mod order;
 mod pipeline;
+mod removal;
 mod submit;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use fabric_protos::Digest;
 use lto::Lto;
-use mir::{Replica, RequestId, Standing, Time};
+use mir::{Incarnation, Replica, RequestId, Standing, Time};
 
 pub use open::{OpenError, Opened};
 
 use crate::era::Era;
 use crate::intake::Intake;
-use crate::interface::{Action, Counters, Event, KeyId, Membership, Options, Report, Sender};
+use crate::interface::{Action, Counters, Event, KeyId, Membership, Options, Report};
 use crate::job::{Done, Job, Task};
 use crate::message::Message;
+use crate::rules::Rules;
 use crate::seen::Seen;
-use crate::store::{Outgoing, Store};
+use crate::store::Store;
 
 /// One channel on one node.
 ///
@@ -47,19 +55,22 @@ pub struct Chain {
     era: Option<Era>,
     /// `None` unless this node is one of the era's consenters, and its ledger is fit to vote on.
     replica: Option<Replica>,
+    /// This node's name in the eras that it begins.
+    incarnation: Incarnation,
     history: eras::History,
     lto: Lto<KeyId>,
     seen: Seen,
     intake: Intake,
     /// Logged requests that wait for maintenance mode to end.
     parked: Vec<(RequestId, Bytes)>,
+    removals: removal::Removals,
     store: Store,
     pipeline: pipeline::Pipeline,
     gossip: gossip::Gossip,
     catch_up: catch_up::CatchUp,
     backfill: backfill::Backfill,
     /// This node's own votes, on their way back to its replica.
-    loopback: VecDeque<Outgoing>,
+    loopback: VecDeque<(Digest, mir::Message)>,
     stalled_since: Option<Time>,
     halted: bool,
     counters: Counters,
@@ -88,9 +99,13 @@ impl Chain {
             self.join_in();
             self.pull_blocks();
             self.pull_bodies();
+            self.release_removals();
             self.order();
             self.beat();
-            self.actions.extend(self.store.start_write().map(Action::WriteLedger));
+            if let Some(mut write) = self.store.start_write(now) {
+                write.reclaim_if_due(|| self.needed_bodies());
+                self.actions.push(Action::WriteLedger(write));
+            }
             self.actions.extend(self.intake.start_write(now, self.options.scale.remembered).map(Action::WriteIntake));
             self.stalled_since = self.has_work().then(|| self.stalled_since.unwrap_or(now));
         }
@@ -126,21 +141,32 @@ impl Chain {
             report.leads = era.me().is_some_and(|me| leaders.contains(&me));
             report.abstains = match replica.status().standing {
                 Standing::Voting => None,
-                Standing::Asking => {
-                    Some("it has no vote log, and waits for the other nodes to say whether it has voted")
-                }
+                Standing::Asking => Some("it waits for a quorum to confirm that it has lost no vote log"),
                 Standing::Muted(_) => Some("it lost its vote log, and waits for the votes in it to become irrelevant"),
             };
         }
         report
     }
 
+    /// The first invariant that is broken, if any is. They hold between any two calls; `docs/safety.md` lists them.
+    pub fn check_invariants(&self) -> Result<(), &'static str> {
+        self.pipeline.check_invariants()?;
+        let Some(replica) = &self.replica else { return Ok(()) };
+        let is_listed = self.era.as_ref().is_some_and(|era| era.me().is_some());
+        mir::require(is_listed, "only a consenter of the era runs a replica")?;
+        mir::require(self.pipeline.delivered() <= replica.next_slot(), "every block is of a delivered slot")?;
+        replica.check_invariants()
+    }
+
+    /// The config that this node orders and checks by.
+    fn rules(&self) -> &Arc<Rules> {
+        self.era.as_ref().filter(|_| self.history.is_needed).map_or(&self.membership.rules, |era| &era.rules)
+    }
+
     fn counters(&self) -> Counters {
-        let (mir, lto) = (self.replica.as_ref().map(Replica::counters).unwrap_or_default(), self.lto.counters());
+        let lto = self.lto.counters();
         Counters {
-            gracious_epoch_changes: self.counters.gracious_epoch_changes + mir.gracious,
-            ungracious_epoch_changes: self.counters.ungracious_epoch_changes + mir.ungracious,
-            carried_batches: self.counters.carried_batches + mir.carried,
+            carried_batches: self.counters.carried_batches + self.replica.as_ref().map_or(0, Replica::carried_batches),
             stand_in_checks: lto.stand_ins,
             backfilled_bodies: lto.fetched,
             ..self.counters
@@ -158,27 +184,6 @@ impl Chain {
         self.lto.set_time(now);
         if let Some(replica) = &mut self.replica {
             replica.set_time(now);
-        }
-    }
-
-    fn on_message(&mut self, sender: Sender, message: Message) {
-        let voter = self.era.as_ref().and_then(|era| era.voter(sender));
-        let from = match sender {
-            Sender::Dialed(key) => key,
-            Sender::Caller { tls_key, .. } if self.gossip.knows(tls_key) => tls_key,
-            Sender::Caller { msp_key, .. } if self.gossip.knows(msp_key) => msp_key,
-            Sender::Caller { tls_key, .. } if self.history.removed.contains(&tls_key) => tls_key,
-            Sender::Caller { msp_key, .. } => msp_key,
-        };
-        match (message, voter) {
-            (Message::Heartbeat(heartbeat), _) => self.on_heartbeat(from, voter, heartbeat),
-            (Message::Mir { era, message }, Some(voter)) => self.on_mir(era, voter, message),
-            (Message::Share { number, share }, Some(voter)) => self.on_share(voter, number, share),
-            (Message::Mir { .. } | Message::Share { .. }, None) => {}
-            (Message::Lto(message), _) => self.on_lto(from, message),
-            (Message::NeedBlocks { first }, _) => self.on_need_blocks(from, first),
-            (Message::Blocks { first, blocks, config }, _) => self.on_blocks(from, first, blocks, config),
-            (Message::StockBlocks { blocks }, _) => self.on_stock_blocks(from, blocks),
         }
     }
 

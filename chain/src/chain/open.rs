@@ -1,6 +1,6 @@
 //! Restores a chain from its ledger and its two logs.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,7 +8,7 @@ use channel_config::ChannelConfig;
 use fabric_protos::{Malformed, block};
 use ledger::{Disk, Journal, Ledger, Reader};
 use lto::Lto;
-use mir::{RequestId, Time};
+use mir::{Incarnation, RequestId, Time};
 
 use super::eras::{History, membership};
 use super::pipeline::Pipeline;
@@ -22,6 +22,9 @@ use crate::seal::slot_of;
 use crate::seen::Seen;
 use crate::stock::{self, BadBlock};
 use crate::store::{self, VoteLog};
+
+/// How many configs back a removed consenter is still known at start, and can hand over what it acknowledged.
+const REMEMBERED_CONFIGS: usize = 64;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -43,13 +46,14 @@ pub struct Opened {
 }
 
 impl Chain {
-    /// Blocks while it reads.
+    /// Blocks while it reads. `incarnation` must be random.
     pub fn open(
         ledger: &mut Ledger,
         disk: &Arc<dyn Disk>,
         origin: &Origin,
         host: Arc<dyn Host>,
         options: Options,
+        incarnation: Incarnation,
         now: Time,
     ) -> Result<Opened, OpenError> {
         let join = apply_origin(ledger, origin)?.map(|(id, config)| (id, Rules::new(config, host.clone())));
@@ -61,12 +65,16 @@ impl Chain {
         let (votes, vote_log) = open_vote_log(disk)?;
         let (journal, intake, pending) = open_intake(disk, &seen)?;
         let voted_on_tip = vote_log.as_ref().zip(era.as_ref()).is_some_and(|(log, era)| log.era == era.origin);
+        let earlier = earlier_consenters(&reader)?;
         let history = History {
             taking_over: matches!(origin, Origin::Imported) && !pipeline.has_mir_blocks() && !voted_on_tip,
             join,
             vote_log,
             proven_height: ledger.proven_height(),
-            removed: previous_consenters(&reader)?,
+            removed: earlier.first().cloned().unwrap_or_default(),
+            former: earlier.into_iter().flatten().collect(),
+            stranded: BTreeSet::new(),
+            is_needed: false,
         };
         let lto_options = lto::Options {
             check_all: options.check_all,
@@ -79,11 +87,13 @@ impl Chain {
             membership: membership(&rules, era.as_ref(), &history),
             era,
             replica: None,
+            incarnation,
             history,
             lto: Lto::new(own_key(&rules), lto_options),
             seen,
             intake,
             parked: pending,
+            removals: Default::default(),
             store: Default::default(),
             pipeline,
             gossip: Default::default(),
@@ -136,9 +146,10 @@ fn restore_era(ledger: &Reader, host: Arc<dyn Host>) -> Result<(Option<Era>, Pip
     Ok((Some(era), Pipeline::new(tip, slot_of(&sealed).is_some(), slots)))
 }
 
-fn previous_consenters(ledger: &Reader) -> Result<Vec<KeyId>, BadBlock> {
-    let Some(&number) = ledger.config_blocks()?.iter().nth_back(1) else { return Ok(Vec::new()) };
-    Ok(vote_keys(&stock::config_at(ledger, number)?))
+/// The consenters of the configs before the last one, the newest first.
+fn earlier_consenters(ledger: &Reader) -> Result<Vec<Vec<KeyId>>, BadBlock> {
+    let earlier = ledger.config_blocks()?.into_iter().rev().skip(1).take(REMEMBERED_CONFIGS);
+    Ok(earlier.map_while(|number| stock::config_at(ledger, number).ok()).map(|config| vote_keys(&config)).collect())
 }
 
 fn recent_ids(ledger: &Reader, count: usize) -> Result<VecDeque<RequestId>, BadBlock> {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use fabric_protos::Digest;
-use mir::{Cut, NodeId, Summary, To};
+use mir::{Cut, NodeId, Refused, Summary, To, require};
 
 use super::Chain;
 use crate::era::own_key;
@@ -15,9 +15,9 @@ impl Chain {
     /// One part's output is another's input, so this goes round until all are quiet.
     pub(super) fn order(&mut self) {
         loop {
-            while let Some((era, _, message)) = self.loopback.pop_front() {
+            while let Some((era, message)) = self.loopback.pop_front() {
                 if let Some(me) = self.era.as_ref().and_then(|era| era.me()) {
-                    self.on_mir(era, me, message);
+                    _ = self.on_mir(era, me, message);
                 }
             }
             self.deliver();
@@ -37,17 +37,14 @@ impl Chain {
         self.era.as_ref().is_some_and(|era| era.origin.hash == hash)
     }
 
-    pub(super) fn on_mir(&mut self, era: Digest, from: NodeId, message: mir::Message) {
-        if self.is_era(era)
-            && let Some(replica) = &mut self.replica
-        {
-            replica.receive(from, message);
-        }
+    pub(super) fn on_mir(&mut self, era: Digest, from: NodeId, message: mir::Message) -> Result<(), Refused> {
+        require(self.is_era(era), "it is of another era")?;
+        self.replica.as_mut().ok_or("this node takes no part in the era")?.receive(from, message)
     }
 
-    pub(super) fn on_lto(&mut self, from: KeyId, message: lto::Message) {
+    pub(super) fn on_lto(&mut self, from: KeyId, message: lto::Message) -> Result<(), Refused> {
         let orders = self.replica.is_some();
-        self.lto.receive(from, message, |id| orders && !self.seen.contains(id));
+        self.lto.receive(from, message, |id| orders && !self.seen.contains(id))
     }
 
     pub(super) fn on_built(&mut self, era: Digest, cut: Cut, batch: Option<(Summary, Vec<Bytes>)>) {
@@ -66,11 +63,7 @@ impl Chain {
         match output {
             mir::Output::Record(record) => self.store.add_record(record),
             mir::Output::Snapshot(records) => self.store.replace_records(era.origin, records),
-            mir::Output::Send(to, message) => {
-                if let Some(synced) = self.store.after_records((era.origin.hash, to, message)) {
-                    self.release(synced);
-                }
-            }
+            mir::Output::Send(to, message) => self.send_synced(Outgoing::Vote(era.origin.hash, to, message)),
             mir::Output::Heartbeat => self.gossip.announce(false),
             mir::Output::Cut(cut, ids) => match self.lto.envelopes(&ids) {
                 Some(envelopes) => {
@@ -81,17 +74,31 @@ impl Chain {
             mir::Output::Proposed(proposal) => self.lto.proposed(replica, proposal),
             mir::Output::Rotated => self.lto.offer_again(),
             mir::Output::Overdue(ids) => self.lto.offer_to_all(ids),
+            mir::Output::Notice(notice) => self.on_notice(notice),
         }
     }
 
-    /// Sends a consensus message whose records are synced.
-    pub(super) fn release(&mut self, (hash, to, message): Outgoing) {
+    fn send_synced(&mut self, message: Outgoing) {
+        if let Some(synced) = self.store.after_records(message) {
+            self.release(synced);
+        }
+    }
+
+    /// Sends a message whose records are synced.
+    pub(super) fn release(&mut self, message: Outgoing) {
+        match message {
+            Outgoing::Vote(era, to, message) => self.send_vote(era, to, message),
+            Outgoing::ProbeAnswer(to, message) => self.send(to, Message::Lto(message)),
+        }
+    }
+
+    fn send_vote(&mut self, hash: Digest, to: To, message: mir::Message) {
         let Some(era) = self.era.as_ref().filter(|era| era.origin.hash == hash) else { return };
         match to {
-            To::Node(node) if Some(node) == era.me() => self.loopback.push_back((hash, to, message)),
+            To::Node(node) if Some(node) == era.me() => self.loopback.push_back((hash, message)),
             To::Node(node) => self.send(era.nodes[node.index()], Message::Mir { era: hash, message }),
             To::All => {
-                self.loopback.push_back((hash, to, message.clone()));
+                self.loopback.push_back((hash, message.clone()));
                 self.send_to_all(Message::Mir { era: hash, message });
             }
         }
@@ -99,10 +106,11 @@ impl Chain {
 
     fn perform_lto(&mut self, output: lto::Output<KeyId>) {
         match output {
-            lto::Output::Send(to, message) if to == own_key(&self.membership.rules) => self.on_lto(to, message),
+            lto::Output::Send(to, message) if to == own_key(self.rules()) => _ = self.on_lto(to, message),
             lto::Output::Send(to, message) => self.send(to, Message::Lto(message)),
-            lto::Output::Admit { from, envelopes } => self.judge(Source::Node(from), envelopes),
-            lto::Output::Examine(exam) => self.run(Task::Examine { rules: self.membership.rules.clone(), exam }),
+            lto::Output::SendSynced(to, message) => self.send_synced(Outgoing::ProbeAnswer(to, message)),
+            lto::Output::Admit { from, ids, envelopes } => self.judge(Source::Node(from, ids), envelopes),
+            lto::Output::Examine(exam) => self.run(Task::Examine { rules: self.rules().clone(), exam }),
             lto::Output::Read { to, fetch } => self.run(Task::ReadBody { to, fetch }),
             lto::Output::Store { body, envelopes } => {
                 self.on_body(body, &envelopes);

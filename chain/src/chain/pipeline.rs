@@ -1,11 +1,11 @@
 //! Blocks between their delivery and the disk: numbered, signed, sealed and written, in order and overlapping.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use fabric_protos::Digest;
-use mir::{Checkpoint, Kind, NodeId, RequestId, Slot};
+use mir::{Checkpoint, Kind, NodeId, Refused, RequestId, Slot, require};
 
 use super::Chain;
 use crate::era::{BlockId, own_key};
@@ -26,9 +26,15 @@ pub(super) struct Unsealed {
     /// A config block's transaction and what it says, once the body is here.
     pub config: Option<(Bytes, Arc<Rules>)>,
     signed: bool,
+    /// The nodes whose own share has been looked at. Each gets one try, so a flood of false ones costs nothing.
+    tried: Vec<NodeId>,
 }
 
 impl Unsealed {
+    pub fn is_signed(&self) -> bool {
+        self.signed
+    }
+
     fn lacks_config(&self) -> bool {
         self.seal.summary.kind() == Kind::Config && self.config.is_none()
     }
@@ -104,7 +110,24 @@ impl Pipeline {
     }
 
     pub fn push(&mut self, seal: Seal, config: Option<(Bytes, Arc<Rules>)>) {
-        self.unsealed.push_back(Unsealed { signed: seal.is_complete(), seal, config });
+        self.unsealed.push_back(Unsealed { signed: seal.is_complete(), seal, config, tried: Vec::new() });
+    }
+
+    /// The slot after that of the newest block in any stage.
+    pub fn delivered(&self) -> Slot {
+        let newest = self.unsealed.back().map(|block| block.seal.slot).or(self.unsynced.back().and_then(|it| it.slot));
+        newest.map_or(self.next_slot(), |slot| slot + 1)
+    }
+
+    pub fn check_invariants(&self) -> Result<(), &'static str> {
+        let ids = self.unsynced.iter().map(|block| block.id).chain(self.unsealed.iter().map(|block| block.seal.id));
+        require(ids.zip(self.height()..).all(|(id, number)| id.number == number), "blocks are numbered in turn")?;
+        require(
+            self.unsealed.iter().map(|block| block.seal.slot).is_sorted_by(|a, b| a < b),
+            "blocks are in slot order",
+        )?;
+        let mut earlier = self.unsealed.iter().rev().skip(1);
+        require(earlier.all(|block| block.seal.summary.kind() == Kind::Ordinary), "no block follows an unsealed config")
     }
 }
 
@@ -127,11 +150,19 @@ impl Chain {
         }
     }
 
-    pub(super) fn on_share(&mut self, from: NodeId, number: u64, share: Share) {
+    pub(super) fn on_share(&mut self, from: NodeId, number: u64, share: Share) -> Result<(), Refused> {
         let first = self.pipeline.sealed_height();
-        if (first..first + 2 * DEPTH as u64).contains(&number) && share.is_of_sane_size() {
-            self.pipeline.shares.entry(number).or_default().insert(from, share);
-        }
+        require(number >= first, "the block is sealed already")?;
+        require(number < first + 2 * DEPTH as u64, "the block is too far ahead")?;
+        require(share.is_of_sane_size(), "it is too long")?;
+        self.pipeline.shares.entry(number).or_default().insert(from, share);
+        Ok(())
+    }
+
+    /// The stored bodies that no block names yet, and that one still may. `None` if that is not known.
+    pub(super) fn needed_bodies(&self) -> Option<BTreeSet<Digest>> {
+        let unsealed = self.pipeline.unsealed.iter().map(|block| block.seal.summary.body());
+        Some(self.replica.as_ref()?.open_bodies()?.chain(unsealed).collect())
     }
 
     /// A config block is neither signed nor written before its config is known.
@@ -157,17 +188,9 @@ impl Chain {
             self.on_body(body, &envelopes);
         } else if self.backfill.may_retry_config(self.now) {
             // After a restart, the body may be on this node's own disk and nowhere else.
-            let sources: Vec<KeyId> = self.gossip.contacts().chain([own_key(&self.membership.rules)]).collect();
+            let sources: Vec<KeyId> = self.gossip.contacts().chain([own_key(self.rules())]).collect();
             self.lto.fetch(body, &sources);
         }
-    }
-
-    /// Whether a block that removes a consenter waits for this node to hold every body before it. The leaving node
-    /// may take the last copy of one with it.
-    pub(super) fn removal_waits(&self) -> bool {
-        let (Some(era), Some(block)) = (&self.era, self.pipeline.unsealed.back()) else { return false };
-        let removes = block.config.as_ref().is_some_and(|(_, rules)| era.loses_a_consenter_to(rules.config()));
-        removes && !block.signed && self.backfill.whole_below() < block.seal.id.number
     }
 
     pub(super) fn seal_blocks(&mut self) {
@@ -179,13 +202,18 @@ impl Chain {
         for block in unsealed.iter_mut() {
             let number = block.seal.id.number;
             let may_sign = block.seal.summary.kind() == Kind::Ordinary || (block.config.is_some() && !removal_waits);
-            let before = block.seal.signers();
+            let before = block.seal.signers().len();
             if let Some(me) = era.me().filter(|_| !block.signed && may_sign) {
                 block.signed = true;
                 signed.push(Message::Share { number, share: block.seal.sign(era, me) });
             }
-            shares.remove(&number).into_iter().flatten().for_each(|(node, share)| block.seal.add(era, node, share));
-            if before < era.nodes.len() && block.seal.signers() == era.nodes.len() && !block.seal.is_complete() {
+            for (node, share) in shares.remove(&number).into_iter().flatten() {
+                if !block.tried.contains(&node) {
+                    block.tried.push(node);
+                    block.seal.add(era, node, share);
+                }
+            }
+            if before < era.nodes.len() && block.seal.signers().len() == era.nodes.len() && !block.seal.is_complete() {
                 tracing::error!(block = number, "Even the signatures of all consenters do not satisfy BlockValidation");
             }
         }
@@ -224,6 +252,7 @@ impl Chain {
 
     pub(super) fn on_ledger_synced(&mut self) {
         let effects = self.store.note_synced();
+        self.lto.note_write(self.now.saturating_sub(effects.began));
         effects.messages.into_iter().for_each(|message| self.release(message));
         let mut new_era = None;
         for block in self.pipeline.unsynced.drain(..effects.blocks) {

@@ -18,7 +18,7 @@ impl Chain {
         if self.halted || self.membership.onboarding || !self.membership.consenter {
             return self.answer(ticket, Err(Refusal::bad("channel does not exist")));
         }
-        if admitted.sequence != self.membership.rules.config().sequence() {
+        if admitted.sequence != self.rules().config().sequence() {
             return self.judge(Source::Client(ticket), vec![admitted.envelope]);
         }
         let id = admitted.id();
@@ -41,23 +41,26 @@ impl Chain {
         if self.seen.contains(&admitted.id()) {
             return;
         }
-        self.lto.add(admitted.request, admitted.envelope, from);
-        if let Some(replica) = &mut self.replica {
+        if admitted.removes {
+            self.hold_removal(&admitted, from.is_none());
+        } else if let Some(replica) = &mut self.replica {
             replica.add_request(admitted.request);
         }
+        self.lto.add(admitted.request, admitted.envelope, from);
     }
 
     pub(super) fn judge(&mut self, source: Source, envelopes: Vec<Bytes>) {
-        self.run(Task::Admit { rules: self.membership.rules.clone(), source, envelopes });
+        self.run(Task::Admit { rules: self.rules().clone(), source, envelopes });
     }
 
     /// Empties the pool, and has the logged requests judged by the config now in force. Other nodes do the same for
     /// those that they had forwarded.
     pub(super) fn refill_pool(&mut self) {
-        let rules = &self.membership.rules;
+        let rules = self.rules().clone();
         let largest = rules.config().batch_size().absolute_max_bytes.into();
+        self.removals = Default::default();
         let mut logged = std::mem::take(&mut self.parked);
-        logged.extend(self.lto.begin_era(own_key(rules), vote_keys(rules.config()), largest));
+        logged.extend(self.lto.begin_era(own_key(&rules), vote_keys(rules.config()), largest));
         logged.retain(|(id, _)| self.intake.contains(id));
         for chunk in logged.chunks(JOB_REQUESTS) {
             let (ids, envelopes) = chunk.iter().cloned().unzip();
@@ -72,12 +75,18 @@ impl Chain {
         envelopes: Vec<Bytes>,
         verdicts: Vec<Result<Admitted, Refusal>>,
     ) {
-        if sequence != self.membership.rules.config().sequence() {
+        if sequence != self.rules().config().sequence() {
             return self.judge(source, envelopes);
         }
         match source {
-            Source::Node(from) => {
-                self.lto.admitted(from, &envelopes);
+            Source::Node(from, ids) => {
+                let is_as_named =
+                    |(id, verdict): (_, &Result<Admitted, _>)| verdict.as_ref().is_ok_and(|it| it.id() == id);
+                let all_valid = ids.iter().copied().zip(&verdicts).all(is_as_named);
+                if !all_valid {
+                    tracing::debug!(from = self.name_of_key(from), "Refused forwarded requests: some are invalid");
+                }
+                self.lto.admitted(from, &ids, &envelopes, all_valid);
                 verdicts.into_iter().flatten().for_each(|admitted| self.add_to_pool(admitted, Some(from)));
             }
             Source::Client(ticket) => verdicts.into_iter().for_each(|verdict| match verdict {
@@ -95,7 +104,7 @@ impl Chain {
     fn on_judged_again(&mut self, id: RequestId, envelope: Bytes, verdict: Result<Admitted, Refusal>) {
         // A ledger that is catching up may be at a config older than the one that admitted the request.
         let may_pass_later = |refusal: &Refusal| {
-            (refusal.status == Status::ServiceUnavailable && self.membership.rules.config().in_maintenance())
+            (refusal.status == Status::ServiceUnavailable && self.rules().config().in_maintenance())
                 || self.pipeline.height() < self.history.proven_height
         };
         match verdict {

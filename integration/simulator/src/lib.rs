@@ -6,12 +6,14 @@
 //! - `world`: the nodes, their drivers and the network between them. Scripts and seeds both act on a [`World`].
 //! - `oracle`: sees every message and block, and checks each promise as early as it can be broken.
 //! - `byzantine`: nodes that lie.
+//! - `attacks`: what one of them costs the others.
 //! - `chaos`: what one seed does to a world.
 //! - `campaign`: many seeds on all cores.
 //! - `reached`: counts of the rare states that runs got to.
 //! - `scale`: throughput on modelled hardware.
 //! - `log`: the nodes' logs in simulated time.
 
+pub mod attacks;
 mod byzantine;
 pub mod campaign;
 pub mod cast;

@@ -86,7 +86,9 @@ fn describe_mir(message: &mir::Message) -> String {
         }
         Echo(it) => format!("Echo {}", config(it)),
         Ready(it) => format!("Ready {}", config(it)),
-        Testimony(vote) => format!("Testimony {:?}", vote.as_ref().map(|vote| claim(&vote.claim))),
+        Testimony(vote, witness) => {
+            format!("Testimony {:?} {:?}", witness.0, vote.as_ref().map(|vote| claim(&vote.claim)))
+        }
         other => format!("{other:?}"),
     }
 }

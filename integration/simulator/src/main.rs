@@ -6,9 +6,10 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use clap::Parser;
+use simulator::attacks::{self, Trial};
 use simulator::chaos::Run;
 use simulator::scale::{self, Case};
-use simulator::{campaign, log};
+use simulator::{campaign, log, ms, secs};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -38,6 +39,21 @@ enum Command {
         #[arg(long)]
         trace: bool,
     },
+    /// Measure what one hostile member costs, and print a table
+    Attacks {
+        /// How many consenters there are
+        #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u16).range(4..100))]
+        nodes: u16,
+        /// The longest delay of a link, in milliseconds
+        #[arg(long, default_value_t = 10)]
+        latency: u64,
+        /// For how many seconds each load is measured
+        #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..3600))]
+        seconds: u64,
+        /// Run only the attacks whose description holds this text
+        #[arg(long, default_value = "")]
+        only: String,
+    },
     /// Model wide-area throughput, print a table and write a plot
     Scale {
         /// Leave out larger clusters. Those of 49 and 100 nodes take nearly all the time
@@ -53,6 +69,9 @@ fn main() -> ExitCode {
     let passed = match Command::parse() {
         Command::Run { seeds, first, keep_going } => run(first, seeds, keep_going),
         Command::Replay { seed, trace } => replay(seed, trace),
+        Command::Attacks { nodes, latency, seconds, only } => {
+            measure_attacks(Trial { nodes: nodes.into(), latency: ms(latency), length: secs(seconds) }, &only)
+        }
         Command::Scale { max_nodes, plot } => scale(max_nodes, &plot),
     };
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
@@ -76,6 +95,13 @@ fn run(first: u64, seeds: u64, keep_going: bool) -> bool {
         return false;
     }
     results.failures.is_empty()
+}
+
+fn measure_attacks(trial: Trial, only: &str) -> bool {
+    let is_chosen = |attack: &attacks::Attack| *attack == attacks::Attack::Dead || attack.describe().contains(only);
+    let costs: Vec<_> = attacks::catalogue().into_iter().filter(is_chosen).map(|it| (it, trial.measure(it))).collect();
+    print!("{}", attacks::table(&costs));
+    true
 }
 
 fn scale(max_nodes: usize, plot: &Path) -> bool {

@@ -27,7 +27,10 @@ feats! {
     TornWrites "crashes in the middle of a write",
     FailedWrites "failed writes",
     Wipes "wiped nodes",
+    Rewipes "nodes wiped after another had recovered",
     Muted "muted nodes",
+    Stragglers "leaders removed for straggling",
+    HostileReaders "hostile readers",
     Voided "voided batches",
     Twins "twins",
     Equivocations "equivocations",
@@ -55,6 +58,7 @@ impl Reached {
         self[Feat::Transfers] += counters.transferred_blocks;
         self[Feat::Backfills] += counters.backfilled_bodies;
         self[Feat::StandIns] += counters.stand_in_checks;
+        self[Feat::Stragglers] += counters.removals.of(chain::Reason::Straggling);
         self[Feat::Voided] += counters.voided_batches;
         self[Feat::Invalidated] += counters.invalidated_requests;
     }

@@ -4,6 +4,7 @@ use hashbrown::HashSet;
 
 use super::{Output, Proposal, Replica};
 use crate::message::{Message, Record};
+use crate::notice::{Reason, Refused, require};
 use crate::proof::{Claim, MAX_SIGNATURE, Vote};
 use crate::slot::{Accepted, SlotState};
 use crate::summary::{Kind, Summary};
@@ -45,7 +46,8 @@ impl Replica {
         }
         let state = self.slots.get_mut(&claim.slot)?;
         let earlier = state.own_vote_in(claim.epoch).map(|vote| vote.checked);
-        if state.accepted?.digest != claim.digest || earlier >= Some(checked) {
+        let says_more = earlier.is_none_or(|was_checked| checked && !was_checked);
+        if state.accepted?.digest != claim.digest || !says_more {
             return None;
         }
         let vote = Vote::sign(claim, checked, &*self.keys);
@@ -58,20 +60,39 @@ impl Replica {
         Some(vote)
     }
 
-    pub(super) fn on_propose(&mut self, from: NodeId, summary: Summary, vote: Vote) {
-        let Claim { slot, epoch, digest } = vote.claim;
-        let leads = epoch == self.config.epoch && self.config.leader_of_slot(slot, &self.params) == Some(from);
-        let is_first = self.undelivered(slot).is_some_and(|state| state.accepted.is_none());
-        if leads && is_first && digest == summary.digest() {
-            if !self.is_valid(&summary, from, slot) {
-                return self.blame(from);
-            }
-            let state = self.slots.entry(slot).or_default();
-            state.accepted = Some(Accepted { digest, at: self.now, announced: false });
-            state.keep(summary);
-            self.note_accepted(slot);
+    pub(super) fn on_propose(&mut self, from: NodeId, summary: Summary, vote: Vote) -> Result<(), Refused> {
+        let accepted = self.consider(from, summary, vote.claim);
+        // The leader's vote counts whatever became of its proposal, also in an epoch that this node is yet to enter.
+        let counted = self.on_prepare(from, vote);
+        accepted.and(counted)
+    }
+
+    fn consider(&mut self, from: NodeId, summary: Summary, claim: Claim) -> Result<(), Refused> {
+        require(claim.epoch == self.config.epoch, "the proposal is of another epoch")?;
+        let leader = self.config.leader_of_slot(claim.slot, &self.params);
+        require(leader == Some(from), "the sender does not lead the slot")?;
+        require(claim.digest == summary.digest(), "the vote is not for the summary")?;
+        if self.undelivered(claim.slot)?.accepted.is_some() {
+            return require(from == self.me, "the slot has a proposal already");
         }
-        self.on_prepare(from, vote);
+        // Or it could have this node fetch and store bodies without end, which no block will hold.
+        require(summary.is_empty() || !self.has_cheated(from), "the leader has cheated in this epoch")?;
+        if !self.is_valid(&summary, from, claim.slot) {
+            self.blame(from, Reason::InvalidBatch);
+            return Err("the batch is too large, repeats a request, or takes from another leader's buckets");
+        }
+        self.accept(claim.slot, summary, false);
+        Ok(())
+    }
+
+    /// Pins a slot to a batch for this epoch.
+    pub(super) fn accept(&mut self, slot: Slot, summary: Summary, announced: bool) {
+        if !summary.is_empty() {
+            self.demand.note_batch(slot);
+        }
+        let state = self.slots.entry(slot).or_default();
+        state.accepted = Some(Accepted { digest: summary.digest(), announced });
+        state.keep(summary);
     }
 
     /// Repeats across batches are not looked for here, but at delivery, where all nodes see the same.
@@ -85,18 +106,6 @@ impl Replica {
         let mut seen = HashSet::with_capacity(summary.ids().len().min(self.params.batch_count));
         let belongs = |id| seen.insert(id) && self.config.leader_of_request(id, slot, &self.params) == leader;
         fits && summary.ids().iter().all(belongs)
-    }
-
-    pub(super) fn note_accepted(&mut self, slot: Slot) {
-        self.accepted = self.accepted.max(slot + 1);
-        self.note_proposed(slot);
-    }
-
-    /// A faulty node can claim any slot, so believe no more than a leader could have reached.
-    pub(super) fn note_proposed(&mut self, slot: Slot) {
-        if slot < self.high_watermark() + self.params.window() {
-            self.pace.latest = self.pace.latest.max(Some(slot));
-        }
     }
 
     /// Puts accepted proposals to the vote as they come within reach. The reach bounds the bodies that a faulty
@@ -124,19 +133,16 @@ impl Replica {
         }
     }
 
-    pub(super) fn on_prepare(&mut self, from: NodeId, vote: Vote) {
-        if vote.signature.len() > MAX_SIGNATURE {
-            return;
-        }
-        let (Claim { slot, epoch, .. }, own) = (vote.claim, from == self.me);
+    pub(super) fn on_prepare(&mut self, from: NodeId, vote: Vote) -> Result<(), Refused> {
+        require(vote.signature.len() <= MAX_SIGNATURE, "the signature is too long")?;
+        let (claim, own) = (vote.claim, from == self.me);
         self.roster[from].note_vote(&vote);
-        if epoch == self.config.epoch {
-            self.note_proposed(slot);
+        require(self.undelivered(claim.slot)?.add_vote(from, vote, own), "the sender has voted on the slot already")?;
+        if claim.epoch == self.config.epoch && claim.slot >= self.config.fresh() && !own {
+            self.note_stray_vote(from, claim);
         }
-        if let Some(state) = self.undelivered(slot) {
-            state.add_vote(from, vote, own);
-            self.try_commit(slot);
-        }
+        self.try_commit(claim.slot);
+        Ok(())
     }
 
     pub(super) fn try_commit(&mut self, slot: Slot) {
@@ -156,44 +162,65 @@ impl Replica {
         }
     }
 
-    pub(super) fn on_commit(&mut self, from: NodeId, claim: Claim) {
-        if let Some(state) = self.undelivered(claim.slot) {
-            state.add_commit(from, claim);
-            self.try_decide(claim.slot);
-        }
+    pub(super) fn on_commit(&mut self, from: NodeId, claim: Claim) -> Result<(), Refused> {
+        self.undelivered(claim.slot)?.add_commit(from, claim);
+        self.try_decide(claim.slot);
+        self.note_stray_commit(claim.slot);
+        Ok(())
     }
 
-    pub(super) fn on_decided(&mut self, from: NodeId, first: Slot, digests: &[Digest]) {
+    pub(super) fn on_decided(&mut self, from: NodeId, first: Slot, digests: &[Digest]) -> Result<(), Refused> {
+        let mut is_of_use = false;
         for (slot, &digest) in first.until(first + self.params.window()).zip(digests) {
-            if let Some(state) = self.undelivered(slot) {
+            if let Ok(state) = self.undelivered(slot) {
                 state.add_report(from, digest);
                 self.try_decide(slot);
+                is_of_use = true;
             }
         }
+        require(is_of_use, "the slots are delivered, or too far ahead")
     }
 
     pub(super) fn try_decide(&mut self, slot: Slot) {
+        let (epoch, committee) = (self.config.epoch, self.params.committee);
         let Some(state) = self.slots.get_mut(&slot).filter(|state| state.decided.is_none()) else { return };
-        let Some(digest) = state.outcome(self.params.committee) else { return };
+        let Some(digest) = state.outcome(committee) else { return };
         state.decided = Some((digest, self.now));
-        let summary = state.summary(digest);
-        if let Some(accepted) = state.accepted.filter(|_| summary.as_ref().is_some_and(|summary| !summary.is_empty())) {
-            self.timeout.observe(self.now.saturating_sub(accepted.at));
+        let (has_summary, has_committed) = (state.summary(digest).is_some(), state.is_prepared_in(epoch));
+        let was_shown_another = state.accepted.is_some_and(|accepted| accepted.digest != digest)
+            && state.committers(epoch).filter(|(_, batch)| *batch == digest).count() > committee.faults();
+        if let Some(leader) = self.config.leader_of_slot(slot, &self.params).filter(|_| was_shown_another) {
+            self.blame(leader, Reason::Equivocation);
         }
-        // Faulty nodes may have helped this node alone to decide. The others then still need its voice.
-        if !state.is_prepared_in(self.config.epoch) {
-            self.vote(Claim { slot, epoch: self.config.epoch, digest }, false);
+        if digest != Summary::empty().digest() && slot >= self.config.fresh().max(self.next) {
+            self.note_batch_decided(slot);
+        }
+        if has_committed {
+            self.tell_decision(slot, digest);
+        } else {
+            // Faulty nodes may have helped this node alone to decide. The others then still need its voice.
+            self.vote(Claim { slot, epoch, digest }, false);
             self.broadcast(Message::Decided { first: slot, digests: vec![digest] });
         }
-        if summary.is_none() {
+        if !has_summary {
             self.fetch_summary(slot, 0);
+        }
+    }
+
+    fn note_batch_decided(&mut self, slot: Slot) {
+        self.demand.note_batch(slot);
+        self.pace.note_decided(self.now, slot);
+        // A batch beyond the pipeline shows no leader to be late, since none may have got that far.
+        if slot > self.next && slot < self.next + self.pipeline() {
+            self.overtakers.note(slot, self.now);
         }
     }
 
     /// The state of a slot whose messages are of use. They are kept for one window beyond the watermarks, since
     /// others may reach a stable checkpoint a moment earlier.
-    pub(super) fn undelivered(&mut self, slot: Slot) -> Option<&mut SlotState> {
-        let kept = self.next.max(self.oldest_kept())..self.high_watermark() + self.params.window();
-        kept.contains(&slot).then(|| self.slots.entry(slot).or_default())
+    fn undelivered(&mut self, slot: Slot) -> Result<&mut SlotState, Refused> {
+        require(slot >= self.next.max(self.oldest_kept()), "the slot is delivered")?;
+        require(slot < self.high_watermark() + self.params.window(), "the slot is too far ahead")?;
+        Ok(self.slots.entry(slot).or_default())
     }
 }

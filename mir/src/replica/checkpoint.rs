@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Output, Replica};
 use crate::message::{Message, Standing};
+use crate::notice::{Refused, require};
 use crate::proof::{Checkpoint, MAX_SIGNATURE, Stable};
 use crate::types::{Digest, NodeId, Signature, Slot};
 
@@ -52,35 +53,40 @@ impl Replica {
         }
     }
 
-    pub(super) fn on_checkpoint(&mut self, from: NodeId, checkpoint: Checkpoint, signature: Signature) {
+    pub(super) fn on_checkpoint(
+        &mut self,
+        from: NodeId,
+        checkpoint: Checkpoint,
+        signature: Signature,
+    ) -> Result<(), Refused> {
         let Checkpoint { slot, state } = checkpoint;
         // Nodes that have all lost their vote logs are far past the checkpoint that they know, and need a new one.
         let (here, reach) = (self.stable.slot().max(self.next), 2 * self.params.window());
-        let expected = slot > self.stable.slot()
-            && slot.0.abs_diff(here.0) <= reach
-            && slot.0.is_multiple_of(self.params.period());
-        if !expected || signature.len() > MAX_SIGNATURE {
-            return;
-        }
+        require(slot > self.stable.slot(), "the checkpoint is stable already")?;
+        require(slot.0.abs_diff(here.0) <= reach, "the checkpoint is out of reach")?;
+        require(slot.0.is_multiple_of(self.params.period()), "no checkpoint is due at that slot")?;
+        require(signature.len() <= MAX_SIGNATURE, "the signature is too long")?;
         let heard = self.checkpoints.heard.entry(slot).or_default();
         heard.entry(from).or_insert((state, signature));
         let quorum = self.params.committee.quorum();
         if heard.values().filter(|(signed, _)| *signed == state).count() < quorum {
-            return;
+            return Ok(());
         }
         let statement = checkpoint.statement();
         heard.retain(|&node, (signed, signature)| *signed != state || self.keys.verify(node, &statement, signature));
         let agreeing = heard.iter().filter(|(_, (signed, _))| *signed == state);
         let signatures: BTreeMap<_, _> = agreeing.map(|(&node, (_, signature))| (node, signature.clone())).collect();
-        if signatures.len() >= quorum {
-            self.stabilize(Stable { checkpoint, signatures });
-        }
+        require(signatures.len() >= quorum, "a signature on the checkpoint is false")?;
+        self.stabilize(Stable { checkpoint, signatures });
+        Ok(())
     }
 
-    pub(super) fn on_stable(&mut self, stable: Stable) {
-        if stable.slot() > self.stable.slot() && stable.is_valid(self.params.committee, &*self.keys) {
+    pub(super) fn on_stable(&mut self, stable: Stable) -> Result<(), Refused> {
+        if stable.slot() > self.stable.slot() {
+            require(stable.is_valid(self.params.committee, &*self.keys), "the stable checkpoint is not proven")?;
             self.stabilize(stable);
         }
+        Ok(())
     }
 
     fn stabilize(&mut self, stable: Stable) {

@@ -8,23 +8,26 @@ use std::sync::Arc;
 
 use super::{Output, Replica};
 use crate::epoch::EpochConfig;
-use crate::message::{Message, Record, Standing};
+use crate::message::{Message, Record, Standing, Status};
+use crate::notice::{Notice, Reason, Refused, require};
 use crate::proof::{Certificate, Claim, EpochChange, Evidence, Justification, carried, select};
 use crate::slot::Accepted;
 use crate::summary::Summary;
 use crate::types::{Digest, Epoch, NodeId, Slot};
 
+const MALFORMED: Refused = "the epoch's configuration is malformed";
+
 /// Holds the newest message of each kind from each node.
 #[derive(Default)]
 pub(super) struct Change {
     /// The newest epoch for which this node sent an EPOCH-CHANGE.
-    pub left: Epoch,
+    left: Epoch,
     /// The newest configuration that it echoed.
-    pub echoed: Option<Arc<EpochConfig>>,
-    pub echoes: BTreeMap<NodeId, Arc<EpochConfig>>,
-    pub readies: BTreeMap<NodeId, Arc<EpochConfig>>,
+    echoed: Option<Arc<EpochConfig>>,
+    echoes: BTreeMap<NodeId, Arc<EpochConfig>>,
+    readies: BTreeMap<NodeId, Arc<EpochConfig>>,
     /// As a primary: its NEW-EPOCH, in case it must be sent again.
-    pub new_epoch: Option<Message>,
+    new_epoch: Option<Message>,
     /// As a primary: the verified EPOCH-CHANGE messages, and whom each blames.
     changes: BTreeMap<NodeId, (EpochChange, Vec<NodeId>)>,
     /// As a primary: the newest certificate that came for each slot.
@@ -33,47 +36,94 @@ pub(super) struct Change {
     gracious: Option<Arc<EpochConfig>>,
 }
 
+impl Change {
+    /// An EPOCH-CHANGE and an ECHO each promise to cast no more votes in earlier epochs.
+    pub fn newest_promise(&self) -> Epoch {
+        self.left.max(self.echoed_epoch())
+    }
+
+    fn echoed_epoch(&self) -> Epoch {
+        self.echoed.as_ref().map_or(Epoch(0), |config| config.epoch)
+    }
+
+    pub fn note_left(&mut self, epoch: Epoch) {
+        self.left = self.left.max(epoch);
+    }
+
+    pub fn note_echoed(&mut self, config: Arc<EpochConfig>) {
+        if config.epoch > self.echoed_epoch() {
+            self.echoed = Some(config);
+        }
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        [Record::Left(self.left)].into_iter().chain(self.echoed.clone().map(Record::Echoed))
+    }
+}
+
 impl Replica {
+    /// After a restart: takes up an epoch change where the log left it.
+    pub(super) fn resume_epoch_change(&mut self) {
+        self.roster[self.me].wish = self.change.left;
+        self.change.readies.insert(self.me, self.config.clone());
+        if !self.is_active() && self.change.left == self.target() {
+            self.send_epoch_change();
+        }
+        if let Some(echoed) = self.change.echoed.clone() {
+            _ = self.on_echo(self.me, echoed);
+        }
+    }
+
+    pub(super) fn may_leave_for(&self, epoch: Epoch) -> bool {
+        epoch > self.config.epoch.max(self.change.left) && epoch >= self.target()
+    }
+
     pub(super) fn leave_for(&mut self, epoch: Epoch) {
-        tracing::info!(%epoch, blamed = ?self.watch.blamed, "Changing epoch");
-        (self.target, self.change.left) = (epoch, epoch);
-        self.watch.waiting_since = None;
+        self.outputs.push(Output::Notice(Notice::Left { target: epoch, reason: self.watch.reason() }));
+        self.change.note_left(epoch);
+        self.watch.note_progress();
         self.record(Record::Left(epoch));
         self.send_epoch_change();
     }
 
-    pub(super) fn send_epoch_change(&mut self) {
+    fn send_epoch_change(&mut self) {
         let states = self.slots.range(self.stable.slot()..);
         let certificates: Vec<_> = states.filter_map(|(_, state)| state.certificate.clone()).collect();
         let prepared = certificates.iter().map(|certificate| certificate.claim).collect();
         let message = Message::EpochChange {
-            change: EpochChange::sign(self.target, self.stable.slot(), prepared, &*self.keys),
+            change: EpochChange::sign(self.target(), self.stable.slot(), prepared, &*self.keys),
             evidence: Evidence { stable: self.stable.clone(), certificates },
-            blamed: self.watch.blamed.iter().copied().collect(),
+            blamed: self.watch.blamed(),
         };
-        self.send(self.params.committee.primary(self.target), message);
+        self.send(self.params.committee.primary(self.target()), message);
     }
 
-    pub(super) fn on_epoch_change(&mut self, from: NodeId, change: EpochChange, proof: Evidence, blamed: Vec<NodeId>) {
+    pub(super) fn on_epoch_change(
+        &mut self,
+        from: NodeId,
+        change: EpochChange,
+        proof: Evidence,
+        blamed: Vec<NodeId>,
+    ) -> Result<(), Refused> {
         let committee = self.params.committee;
-        let is_news = self.change.changes.get(&from).is_none_or(|(kept, _)| kept.epoch < change.epoch);
-        let wanted = is_news && committee.primary(change.epoch) == self.me && self.may_echo(change.epoch);
-        if !wanted || blamed.len() > committee.size() || !change.is_by(from, &self.params, &*self.keys) {
-            return;
-        }
-        self.on_stable(proof.stable);
-        if change.stable > self.stable.slot() || proof.certificates.len() != change.prepared.len() {
-            return;
-        }
+        let rank = |change: &EpochChange| (change.epoch, change.stable);
+        let is_news = self.change.changes.get(&from).is_none_or(|(kept, _)| rank(kept) < rank(&change));
+        require(is_news, "the sender's EPOCH-CHANGE is known already")?;
+        require(committee.primary(change.epoch) == self.me, "this node is not the epoch's primary")?;
+        require(self.may_echo(change.epoch), "this node can no longer start the epoch")?;
+        require(blamed.len() <= committee.size(), "it blames more nodes than there are")?;
+        require(change.is_by(from, &self.params, &*self.keys), "the EPOCH-CHANGE is malformed or falsely signed")?;
+        self.on_stable(proof.stable)?;
+        require(change.stable <= self.stable.slot(), "the claimed checkpoint is not proven")?;
+        require(proof.certificates.len() == change.prepared.len(), "a claim lacks its certificate")?;
         // Most nodes claim the same, so each certificate is verified once.
         for (claim, certificate) in change.prepared.iter().zip(proof.certificates) {
             let known = self.newest_certificate(claim.slot).map(|known| known.claim);
             if claim.slot < self.stable.slot() || known == Some(*claim) {
                 continue;
             }
-            if certificate.claim != *claim || !certificate.is_valid(committee, &*self.keys) {
-                return;
-            }
+            let proves = certificate.claim == *claim && certificate.is_valid(committee, &*self.keys);
+            require(proves, "a certificate does not prove its claim")?;
             if known < Some(*claim) {
                 self.change.certificates.insert(claim.slot, certificate);
             }
@@ -81,6 +131,13 @@ impl Replica {
         let epoch = change.epoch;
         self.change.changes.insert(from, (change, blamed));
         self.start_ungraciously(epoch);
+        Ok(())
+    }
+
+    /// An EPOCH-CHANGE from far behind may be one that its sender has lost with its disk, and no longer keeps to.
+    /// A node that is merely behind gets the stable checkpoint, and sends another.
+    fn is_recent(&self, change: &EpochChange) -> bool {
+        change.stable + self.params.window() >= self.stable.slot()
     }
 
     fn newest_certificate(&self, slot: Slot) -> Option<&Certificate> {
@@ -92,13 +149,17 @@ impl Replica {
     /// is older than what the quorum claims.
     fn start_ungraciously(&mut self, epoch: Epoch) {
         let committee = self.params.committee;
-        let quorum: Vec<_> = self.change.changes.iter().filter(|(_, (change, _))| change.epoch == epoch).collect();
+        let counts = |change: &EpochChange| change.epoch == epoch && self.is_recent(change);
+        let quorum: Vec<_> = self.change.changes.iter().filter(|(_, (change, _))| counts(change)).collect();
         if quorum.len() < committee.quorum() || !self.may_echo(epoch) {
             return;
         }
         let accusers = |node: &NodeId| quorum.iter().filter(|(_, (_, blamed))| blamed.contains(node)).count();
-        self.watch.blamed.extend(committee.nodes().filter(|node| accusers(node) > committee.faults()));
+        let accused: Vec<_> = committee.nodes().filter(|node| accusers(node) > committee.faults()).collect();
         let changes: BTreeMap<_, _> = quorum.iter().map(|&(&node, (change, _))| (node, change.clone())).collect();
+        for node in accused {
+            self.blame(node, self.watch.blame_of(node).unwrap_or(Reason::Others));
+        }
         let start = self.stable.slot();
         let claimed = select(changes.values(), start);
         let certificates: Vec<_> =
@@ -125,22 +186,13 @@ impl Replica {
         } else if let Some(config) = self.change.gracious.take() {
             let keeps_leaders = config.leaders.len() >= self.params.stable_leaders()
                 || self.config.leaders.iter().all(|leader| config.leaders.contains(leader));
-            if config.epoch == epoch && config.start == end && config.carried.is_empty() && keeps_leaders {
+            let follows_on = config.epoch == epoch && config.start == end && config.carried.is_empty();
+            if follows_on && keeps_leaders {
                 self.echo(config);
+            } else {
+                tracing::debug!(follows_on, keeps_leaders, "Refused a gracious NEW-EPOCH");
             }
         }
-    }
-
-    /// Whether this node is the next primary and would bring a node back, so that an idle epoch should be run out.
-    pub(super) fn awaits_readmission(&self) -> bool {
-        let committee = self.params.committee;
-        // A node that left for a later epoch cannot come back, and restarts may have made the others forget the wish.
-        let is_ahead = |node: NodeId| self.roster[node].wish > self.config.epoch && !self.is_silent(node);
-        self.config.ephemeral
-            && committee.primary(self.config.successor(&self.params)) == self.me
-            && committee
-                .nodes()
-                .any(|node| !self.config.leaders.contains(&node) && (self.may_return(node) || is_ahead(node)))
     }
 
     fn configure(
@@ -168,32 +220,40 @@ impl Replica {
         self.broadcast(message);
     }
 
-    pub(super) fn on_new_epoch(&mut self, from: NodeId, config: Arc<EpochConfig>, why: Option<Arc<Justification>>) {
-        let from_primary = from == self.params.committee.primary(config.epoch);
-        if !from_primary || !self.may_echo(config.epoch) || !config.is_acceptable(&self.params) {
-            return;
+    pub(super) fn on_new_epoch(
+        &mut self,
+        from: NodeId,
+        config: Arc<EpochConfig>,
+        why: Option<Arc<Justification>>,
+    ) -> Result<(), Refused> {
+        require(from == self.params.committee.primary(config.epoch), "the sender is not the epoch's primary")?;
+        require(self.may_echo(config.epoch), "this node abstains, or has echoed this epoch or left for a later one")?;
+        require(config.is_acceptable(&self.params), "the configuration is malformed, or has too few leaders")?;
+        if let Some(justification) = why {
+            self.check_justification(&justification, &config)?;
+            self.echo(config);
+        } else {
+            require(config.epoch == self.config.successor(&self.params), "the epoch is not the planned successor")?;
+            self.change.gracious = Some(config);
         }
-        match why {
-            Some(justification) if self.justifies(&justification, &config) => self.echo(config),
-            None if config.epoch == self.config.successor(&self.params) => self.change.gracious = Some(config),
-            _ => {}
-        }
+        Ok(())
     }
 
     /// A batch that was committed is claimed by one of any quorum, and no newer certificate names another. So each
     /// claimed slot must be carried with a certificate at least as new as the claims.
-    fn justifies(&mut self, justification: &Justification, config: &EpochConfig) -> bool {
+    fn check_justification(&mut self, justification: &Justification, config: &EpochConfig) -> Result<(), Refused> {
         let Justification { changes, evidence: Evidence { stable, certificates } } = justification;
         let committee = self.params.committee;
-        self.on_stable(stable.clone());
+        self.on_stable(stable.clone())?;
         let genuine = |(&node, change): (&NodeId, &EpochChange)| {
             change.epoch == config.epoch
                 && change.stable <= config.start
                 && change.is_by(node, &self.params, &*self.keys)
         };
-        if changes.len() < committee.quorum() || config.start > self.stable.slot() || !changes.iter().all(genuine) {
-            return false;
-        }
+        require(changes.len() >= committee.quorum(), "fewer than a quorum have left for the epoch")?;
+        require(config.start <= self.stable.slot(), "the epoch starts past the stable checkpoint")?;
+        require(changes.values().all(|change| self.is_recent(change)), "an EPOCH-CHANGE is from too far behind")?;
+        require(changes.iter().all(genuine), "an EPOCH-CHANGE is false, of another epoch, or past the start")?;
         let proven = |(claim, certificate): (&Claim, &Certificate)| {
             let known = self.newest_certificate(claim.slot).is_some_and(|known| known.claim == certificate.claim);
             certificate.claim.slot == claim.slot
@@ -201,70 +261,68 @@ impl Replica {
                 && (known || certificate.is_valid(committee, &*self.keys))
         };
         let claimed = select(changes.values(), config.start);
-        claimed.len() == certificates.len()
-            && claimed.iter().zip(certificates).all(proven)
-            && carried(config.start, certificates) == config.carried
+        require(claimed.len() == certificates.len(), "a claimed slot lacks its certificate")?;
+        require(claimed.iter().zip(certificates).all(proven), "a certificate is false, or older than a claim")?;
+        require(carried(config.start, certificates) == config.carried, "the epoch does not carry what is certified")
     }
 
     fn may_echo(&self, epoch: Epoch) -> bool {
-        let echoed = self.change.echoed.as_ref().map_or(Epoch(0), |config| config.epoch);
-        self.standing == Standing::Voting && epoch >= self.target && epoch > self.config.epoch.max(echoed)
+        let is_new = epoch > self.config.epoch.max(self.change.echoed_epoch());
+        self.standing == Standing::Voting && epoch >= self.target() && is_new
     }
 
     /// To echo is to leave: a gracious epoch that skips others is safe only because a quorum will not start those.
     fn echo(&mut self, config: Arc<EpochConfig>) {
-        self.target = config.epoch;
-        self.watch.waiting_since = None;
-        self.change.echoed = Some(config.clone());
+        self.change.note_echoed(config.clone());
+        self.watch.note_progress();
         self.record(Record::Echoed(config.clone()));
         self.broadcast(Message::Echo(config));
     }
 
-    pub(super) fn on_echo(&mut self, from: NodeId, config: Arc<EpochConfig>) {
-        if config.is_well_formed(&self.params)
-            && tally(&mut self.change.echoes, from, &config) >= self.params.committee.quorum()
-        {
+    pub(super) fn on_echo(&mut self, from: NodeId, config: Arc<EpochConfig>) -> Result<(), Refused> {
+        require(config.is_well_formed(&self.params), MALFORMED)?;
+        if tally(&mut self.change.echoes, from, &config) >= self.params.committee.quorum() {
             self.ready(config);
         }
+        Ok(())
     }
 
     /// A READY only repeats that a quorum echoed, so it needs no record.
     fn ready(&mut self, config: Arc<EpochConfig>) {
         if self.change.readies.get(&self.me).is_none_or(|sent| sent.epoch < config.epoch) {
             self.broadcast(Message::Ready(config.clone()));
-            self.on_ready(self.me, config);
+            self.count_ready(self.me, config);
         }
     }
 
-    pub(super) fn on_ready(&mut self, from: NodeId, config: Arc<EpochConfig>) {
-        if !config.is_well_formed(&self.params) {
-            return;
-        }
+    pub(super) fn on_ready(&mut self, from: NodeId, config: Arc<EpochConfig>) -> Result<(), Refused> {
+        require(config.is_well_formed(&self.params), MALFORMED)?;
+        self.count_ready(from, config);
+        Ok(())
+    }
+
+    fn count_ready(&mut self, from: NodeId, config: Arc<EpochConfig>) {
         let count = tally(&mut self.change.readies, from, &config);
         if count > self.params.committee.faults() {
             self.ready(config.clone());
         }
-        if count >= self.params.committee.quorum() && config.epoch >= self.target && config.epoch > self.config.epoch {
+        if count >= self.params.committee.quorum() && config.epoch >= self.target() && config.epoch > self.config.epoch
+        {
             self.enter(config);
         }
     }
 
     fn enter(&mut self, config: Arc<EpochConfig>) {
         let gracious = config.carried.is_empty() && config.start == self.config.end(&self.params);
-        if gracious {
-            self.counters.gracious += 1;
-        } else {
-            self.counters.ungracious += 1;
-            self.counters.carried +=
-                config.carried.iter().filter(|&&batch| batch != Summary::empty().digest()).count() as u64;
-        }
-        if config.leaders.len() != self.config.leaders.len() || !gracious {
-            tracing::info!(epoch = %config.epoch, leaders = ?config.leaders, "Entered an epoch");
-        }
-        self.bench_dropped(&config.leaders);
+        self.carried_batches +=
+            config.carried.iter().filter(|&&batch| batch != Summary::empty().digest()).count() as u64;
+        let reason = if gracious { Reason::Planned } else { self.watch.reason() };
+        let leaders = config.leaders.clone();
+        self.outputs.push(Output::Notice(Notice::Entered { epoch: config.epoch, leaders, reason }));
+        self.change_leaders(&config.leaders);
         self.record(Record::Entered(config.clone()));
         self.adopt(config);
-        self.change.changes.retain(|_, (change, _)| change.epoch > self.target);
+        self.change.changes.retain(|_, (change, _)| change.epoch > self.config.epoch);
         self.change.certificates.retain(|&slot, _| slot >= self.stable.slot());
         self.change.gracious = None;
         self.follow_buckets();
@@ -274,11 +332,33 @@ impl Replica {
     }
 
     pub(super) fn adopt(&mut self, config: Arc<EpochConfig>) {
-        self.target = self.target.max(config.epoch);
         self.config = config;
-        self.accepted = Slot(0);
-        (self.pace.latest, self.pace.resumes_at) = (None, Slot(0));
+        self.demand.begin_epoch();
+        self.pace.begin_epoch();
+        self.watch.begin_epoch();
+        self.overtakers = Default::default();
         self.slots.values_mut().for_each(|state| state.accepted = None);
+    }
+
+    pub(super) fn resend_epoch_change(&mut self, to: NodeId, status: &Status) {
+        if let Some(ready) = self.change.readies.get(&self.me).filter(|ready| ready.epoch > status.epoch) {
+            self.send(to, Message::Ready(ready.clone()));
+        }
+        if status.epoch >= self.target() {
+            return;
+        }
+        let echoed = self.change.echoed.clone().filter(|echoed| echoed.epoch == self.target());
+        if let Some(echoed) = echoed {
+            let own = |message: &Message| matches!(message, Message::NewEpoch { config, .. } if *config == echoed);
+            if let Some(new_epoch) = self.change.new_epoch.clone().filter(|message| !self.is_active() && own(message)) {
+                self.send(to, new_epoch);
+            }
+            self.send(to, Message::Echo(echoed));
+        }
+        let is_primary = to == self.params.committee.primary(self.target());
+        if is_primary && !self.is_active() && self.change.left == self.target() {
+            self.send_epoch_change();
+        }
     }
 
     /// Casts the votes that waited for an epoch, a watermark or this node's standing.
@@ -287,8 +367,7 @@ impl Replica {
         for (slot, &digest) in config.start.until(config.fresh()).zip(&config.carried) {
             if self.may_vote(config.epoch, slot) {
                 let state = self.slots.entry(slot).or_default();
-                state.accepted = Some(Accepted { digest, at: self.now, announced: true });
-
+                state.accepted = Some(Accepted { digest, announced: true });
                 // Its certificate has shown that enough nodes checked it.
                 self.vote(Claim { slot, epoch: config.epoch, digest }, true);
             }

@@ -1,21 +1,31 @@
 //! The protocol. This file holds the state and the interface; each of the others holds one phase.
 //!
+//! - `demand`: how far slots must be run, with or without requests.
 //! - `propose`: when a leader cuts a batch.
 //! - `agree`: PRE-PREPARE, PREPARE and COMMIT.
+//! - `ask`: asking for what was missed.
 //! - `deliver`: from decided slots to an order without duplicates.
 //! - `checkpoint`: stable checkpoints and the watermarks.
-//! - `suspect`: when to give up on an epoch, and whom to blame.
+//! - `judge`: whose move it is, how late they are, and who may lead.
+//! - `suspect`: when to give up on an epoch.
 //! - `epoch_change`: EPOCH-CHANGE, NEW-EPOCH, and the reliable broadcast of the configuration.
 //! - `resend`: heartbeats, and making up for lost messages.
-//! - `recover`: the vote log, and the rule for a node that has lost it.
+//! - `recover`: the vote log.
+//! - `standing`: the rule for a node that may have lost it.
+//! - `invariants`: what holds between any two calls.
 
 mod agree;
+mod ask;
 mod checkpoint;
 mod deliver;
+mod demand;
 mod epoch_change;
+mod invariants;
+mod judge;
 mod propose;
 mod recover;
 mod resend;
+mod standing;
 mod suspect;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -24,16 +34,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::accounts::Accounts;
 use crate::epoch::EpochConfig;
 use crate::message::{Message, Record, Standing};
+use crate::notice::{Notice, Refused, require};
 use crate::params::Params;
 use crate::proof::{Claim, Keys, Stable};
 use crate::queue::{Queue, Request};
+use crate::roll::{Incarnation, Roll};
 use crate::roster::Roster;
 use crate::slot::SlotState;
 use crate::summary::Summary;
-use crate::timeout::Timeout;
 use crate::types::{Epoch, NodeId, RequestId, Slot, Time};
+use crate::yardstick::{Timeout, Yardstick};
 
 /// How often timers are looked at while there is work.
 const TICK: Duration = Duration::from_millis(50);
@@ -56,6 +69,8 @@ pub enum Output {
     Rotated,
     /// These requests have waited too long. Get them to every node.
     Overdue(Vec<RequestId>),
+    /// Log and count this.
+    Notice(Notice),
 }
 
 /// This node may be among the recipients: its own votes count only once they are synced, like anyone's.
@@ -90,14 +105,6 @@ pub struct Delivery {
     pub holders: Vec<NodeId>,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Counters {
-    pub gracious: u64,
-    pub ungracious: u64,
-    /// Non-empty batches that ungracious changes carried over.
-    pub carried: u64,
-}
-
 /// One node's part in ordering one era.
 ///
 /// Give it the time with [`set_time`](Self::set_time), then requests and messages. Take batches from
@@ -109,59 +116,72 @@ pub struct Replica {
     keys: Arc<dyn Keys>,
     now: Time,
     standing: Standing,
+    roll: Roll,
     /// The epoch entered last.
     config: Arc<EpochConfig>,
-    /// This node has promised to cast no vote in an epoch before this one.
-    target: Epoch,
     stable: Stable,
     /// The first undelivered slot.
     next: Slot,
     /// The era's last batch is delivered. The replica goes on voting, for those that have yet to deliver it.
     closed: bool,
     slots: BTreeMap<Slot, SlotState>,
-    /// The slot after the last proposal that this node accepted in this epoch.
-    accepted: Slot,
     queue: Queue,
     roster: Roster,
+    yardstick: Yardstick,
     timeout: Timeout,
+    accounts: Accounts,
+    overtakers: judge::Overtakers,
+    demand: demand::Demand,
+    gaps: ask::Gaps,
     pace: propose::Pace,
     watch: suspect::Watch,
     change: epoch_change::Change,
     checkpoints: checkpoint::Checkpoints,
-    inquiry: recover::Inquiry,
-    delivered_at: Time,
+    inquiry: standing::Inquiry,
     ticked_at: Time,
-    counters: Counters,
+    /// How many batches with requests ungracious changes have carried over.
+    carried_batches: u64,
     outputs: Vec<Output>,
 }
 
 impl Replica {
     /// Resumes before slot `next`, from the records of this era's vote log. With no records the node asks the
-    /// others whether it has voted before; a caller that knows better passes a [`Record::Standing`].
-    pub fn new(params: Params, me: NodeId, keys: Arc<dyn Keys>, next: Slot, log: Vec<Record>, now: Time) -> Self {
+    /// others whether it has voted before, under the random name `fresh`. Log its [`snapshot`](Self::snapshot) next.
+    pub fn new(
+        params: Params,
+        me: NodeId,
+        keys: Arc<dyn Keys>,
+        next: Slot,
+        log: Vec<Record>,
+        fresh: Incarnation,
+        now: Time,
+    ) -> Self {
         let mut replica = Self {
             me,
             keys,
             now,
             standing: Standing::Asking,
+            roll: Roll::new(fresh),
             config: Arc::new(EpochConfig::first(&params)),
-            target: Epoch(0),
             stable: Stable::default(),
             next,
             closed: false,
             slots: BTreeMap::new(),
-            accepted: Slot(0),
             queue: Queue::default(),
             roster: Roster::new(params.committee, now),
+            yardstick: Yardstick::default(),
             timeout: Timeout::new(params.epoch_timeout),
+            accounts: Accounts::new(params.committee),
+            overtakers: Default::default(),
+            demand: Default::default(),
+            gaps: Default::default(),
             pace: Default::default(),
             watch: Default::default(),
             change: Default::default(),
             checkpoints: Default::default(),
             inquiry: Default::default(),
-            delivered_at: now,
             ticked_at: now,
-            counters: Counters::default(),
+            carried_batches: 0,
             outputs: Vec::new(),
             params,
         };
@@ -170,7 +190,14 @@ impl Replica {
     }
 
     pub fn set_time(&mut self, now: Time) {
-        self.now = now;
+        if now > self.now {
+            self.keep_accounts(now);
+            self.now = now;
+        }
+    }
+
+    pub fn set_yardstick(&mut self, yardstick: Yardstick) {
+        self.yardstick = yardstick;
     }
 
     /// Adds a valid request whose body the caller holds, and that is not delivered.
@@ -179,34 +206,41 @@ impl Replica {
     }
 
     /// `from` is authenticated. Nothing else about the message is trusted.
-    pub fn receive(&mut self, from: NodeId, message: Message) {
-        if !self.params.committee.contains(from) {
-            return;
-        }
+    pub fn receive(&mut self, from: NodeId, message: Message) -> Result<(), Refused> {
+        require(self.params.committee.contains(from), "the sender is no consenter")?;
         self.roster[from].heard = self.now;
+        let is_proof = matches!(message, Message::Stable(_) | Message::EpochChange { .. } | Message::NewEpoch { .. });
+        require(!is_proof || self.roster[from].admit_proof(self.now), "the sender has sent too many proofs to verify")?;
         match message {
             Message::Propose { summary, vote } => self.on_propose(from, summary, vote),
             Message::Prepare(vote) => self.on_prepare(from, vote),
             Message::Commit(claim) => self.on_commit(from, claim),
             Message::Decided { first, digests } => self.on_decided(from, first, &digests),
             Message::NeedSummary { slot, digest } => self.on_need_summary(from, slot, digest),
-            Message::Summary { slot, summary } => self.on_summary(slot, summary),
+            Message::Summary { slot, summary } => self.on_summary(from, slot, summary),
             Message::Checkpoint { checkpoint, signature } => self.on_checkpoint(from, checkpoint, signature),
             Message::Stable(stable) => self.on_stable(stable),
-            Message::Suspect(epoch) => self.on_suspect(from, epoch),
+            Message::Suspect(epoch) => {
+                self.on_suspect(from, epoch);
+                Ok(())
+            }
             Message::EpochChange { change, evidence, blamed } => self.on_epoch_change(from, change, evidence, blamed),
             Message::NewEpoch { config, justification } => self.on_new_epoch(from, config, justification),
             Message::Echo(config) => self.on_echo(from, config),
             Message::Ready(config) => self.on_ready(from, config),
-            Message::Testimony(vote) => self.on_testimony(from, vote),
+            Message::Testimony(vote, witness) => self.on_testimony(from, vote, witness.0),
         }
     }
 
     /// Does what has become due, and hands over all outputs so far.
     pub fn poll(&mut self) -> Vec<Output> {
+        self.weigh_testimony();
         self.change_graciously();
         self.announce_proposals();
+        self.ask_for_gaps();
+        self.time_progress();
         if self.now >= self.ticked_at + TICK {
+            self.review_demand();
             self.watch_progress();
             self.fetch_summaries();
             self.ticked_at = self.now;
@@ -217,12 +251,13 @@ impl Replica {
 
     pub fn deadline(&self) -> Option<Time> {
         let tick = self.is_busy().then_some(self.ticked_at + TICK);
-        tick.into_iter().chain(self.pace.wake_at).min()
+        tick.into_iter().chain(self.pace.deadline()).min()
     }
 
     /// Whether anything is under way. An idle replica needs only slow heartbeats.
     pub fn is_busy(&self) -> bool {
-        !self.queue.is_empty() || self.expects_progress() || self.standing == Standing::Asking
+        let wants_slots = !self.closed && self.next < self.wanted();
+        !self.queue.is_empty() || wants_slots || self.expects_progress() || self.standing != Standing::Voting
     }
 
     /// The leader to which a request should go now.
@@ -241,16 +276,21 @@ impl Replica {
 
     /// Whether this node is in that epoch still.
     pub fn is_active(&self) -> bool {
-        self.target == self.config.epoch
+        self.target() == self.config.epoch
     }
 
     /// How long this node now waits for progress before it suspects the epoch.
     pub fn timeout(&self) -> Duration {
-        self.timeout.get()
+        self.timeout.get(&self.yardstick)
     }
 
-    pub fn counters(&self) -> Counters {
-        self.counters
+    pub fn carried_batches(&self) -> u64 {
+        self.carried_batches
+    }
+
+    /// This node casts no vote in an epoch before this one.
+    fn target(&self) -> Epoch {
+        self.config.epoch.max(self.change.newest_promise())
     }
 
     fn votes_now(&self) -> bool {

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::Replica;
-use crate::message::{Message, Standing, Status};
+use crate::message::{Message, Status};
 use crate::proof::Checkpoint;
 use crate::types::{NodeId, Slot};
 
@@ -20,7 +20,7 @@ impl Replica {
             wish: self.roster[self.me].wish,
             stable: self.stable.slot(),
             next: self.next,
-            accepted: self.accepted,
+            wanted: self.wanted(),
         }
     }
 
@@ -54,11 +54,10 @@ impl Replica {
         }
 
         self.on_suspect(from, status.wish);
-        if status.epoch == self.config.epoch && status.accepted > Slot(0) {
-            self.note_proposed(Slot(status.accepted.0 - 1));
-        }
-        if status.standing == Standing::Asking {
-            self.send(from, Message::Testimony(self.roster[from].newest_vote.clone()));
+        self.consider_run_for(from, stalled);
+        self.review_demand();
+        if before.is_none() || self.anyone_abstains() {
+            self.testify(from);
         }
         let behind = self.stable.slot().since(status.stable);
         if behind > if stalled { 0 } else { self.params.period() } {
@@ -70,27 +69,6 @@ impl Replica {
         if stalled {
             self.resend_checkpoints(from, &status);
             self.resend_slots(from, &status);
-        }
-    }
-
-    fn resend_epoch_change(&mut self, to: NodeId, status: &Status) {
-        if let Some(ready) = self.change.readies.get(&self.me).filter(|ready| ready.epoch > status.epoch) {
-            self.send(to, Message::Ready(ready.clone()));
-        }
-        if status.epoch >= self.target {
-            return;
-        }
-        let echoed = self.change.echoed.clone().filter(|echoed| echoed.epoch == self.target);
-        if let Some(echoed) = echoed {
-            let own = |message: &Message| matches!(message, Message::NewEpoch { config, .. } if *config == echoed);
-            if let Some(new_epoch) = self.change.new_epoch.clone().filter(|message| !self.is_active() && own(message)) {
-                self.send(to, new_epoch);
-            }
-            self.send(to, Message::Echo(echoed));
-        }
-        let is_primary = to == self.params.committee.primary(self.target);
-        if is_primary && !self.is_active() && self.change.left == self.target {
-            self.send_epoch_change();
         }
     }
 
@@ -110,8 +88,10 @@ impl Replica {
         let mut messages = Vec::from_iter((!digests.is_empty()).then_some(Message::Decided { first, digests }));
         // A node far behind lives on reports. The votes for the slots near it matter when too few can report.
         let is_near = |slot: Slot| slot >= reported || slot < first + 2 * self.pipeline();
-        for (&slot, state) in self.slots.range(first..first + self.params.window()).filter(|(slot, _)| is_near(**slot))
-        {
+        // Empty slots that are left over from a run can wait until somebody wants them.
+        let wanted = self.wanted().max(status.wanted).max(self.next).max(self.config.fresh());
+        let slots = first..wanted.clamp(first, first + self.params.window());
+        for (&slot, state) in self.slots.range(slots).filter(|(slot, _)| is_near(**slot)) {
             if let Some(vote) = state.own_vote_in(status.epoch).cloned() {
                 let leads = status.epoch == self.config.epoch
                     && self.config.leader_of_slot(slot, &self.params) == Some(self.me);

@@ -3,10 +3,14 @@
 use std::collections::VecDeque;
 
 use super::*;
+use crate::notice::Reason;
 use crate::params::Committee;
 use crate::proof::{Checkpoint, Vote};
 use crate::summary::Kind;
+use crate::tail::Tail;
 use crate::types::{Signature, sha256};
+
+const VOTING: Record = Record::Standing(Standing::Voting, Tail(None));
 
 pub(crate) fn params(size: usize) -> Params {
     Params {
@@ -34,12 +38,21 @@ impl Keys for NamedKeys {
 }
 
 fn replica(size: usize, me: u16, log: Vec<Record>) -> Replica {
-    Replica::new(params(size), NodeId(me), Arc::new(NamedKeys(NodeId(me))), Slot(0), log, Time::ZERO)
+    Replica::new(
+        params(size),
+        NodeId(me),
+        Arc::new(NamedKeys(NodeId(me))),
+        Slot(0),
+        log,
+        Incarnation(me.into()),
+        Time::ZERO,
+    )
 }
 
 struct Cluster {
     replicas: Vec<Replica>,
     ordered: Vec<Vec<RequestId>>,
+    notices: Vec<Vec<Notice>>,
     down: Option<usize>,
     now: Time,
 }
@@ -47,7 +60,7 @@ struct Cluster {
 impl Cluster {
     fn new(size: usize) -> Self {
         let replicas = (0..size as u16).map(|me| replica(size, me, Vec::new())).collect();
-        Self { replicas, ordered: vec![Vec::new(); size], down: None, now: Time::ZERO }
+        Self { replicas, ordered: vec![Vec::new(); size], notices: vec![Vec::new(); size], down: None, now: Time::ZERO }
     }
 
     fn up(&self) -> Vec<usize> {
@@ -81,7 +94,7 @@ impl Cluster {
             }
             for _ in 0..2000 {
                 let Some((from, to, message)) = wire.pop_front() else { break };
-                self.replicas[to].receive(from, message);
+                _ = self.replicas[to].receive(from, message);
                 self.step(to, &mut wire);
             }
         }
@@ -106,6 +119,7 @@ impl Cluster {
                 }
                 Output::Cut(cut, ids) => replica.propose(cut, Summary::new(Kind::Ordinary, ids, [1; 32], 1)),
                 Output::Proposed(proposal) => replica.vote(proposal.claim, true),
+                Output::Notice(notice) => self.notices[node].push(notice),
                 _ => {}
             }
             outputs.extend(replica.poll());
@@ -130,9 +144,12 @@ fn a_dead_node_costs_one_ungracious_change() {
         cluster.order(0..10);
         cluster.down = Some(down);
         cluster.order(10..255);
-        let survivor = &cluster.replicas[(down + 1) % 4];
-        assert_eq!((survivor.counters.ungracious, survivor.config.leaders.len()), (1, 3));
-        assert!(survivor.counters.gracious > 0);
+        let notices = &cluster.notices[(down + 1) % 4];
+        let entered =
+            |why| notices.iter().filter(|it| matches!(it, Notice::Entered { reason, .. } if *reason == why)).count();
+        assert!(entered(Reason::Silent) == 1 && entered(Reason::Planned) > 0, "{notices:?}");
+        let removals: Vec<_> = notices.iter().filter(|notice| matches!(notice, Notice::Removed { .. })).collect();
+        assert_eq!(removals, [&Notice::Removed { node: NodeId(down as u16), reason: Reason::Silent }]);
     }
 }
 
@@ -151,10 +168,10 @@ fn records(outputs: Vec<Output>) -> Vec<Record> {
 
 #[test]
 fn a_restarted_node_does_not_vote_for_a_rival_batch() {
-    let mut log = vec![Record::Standing(Standing::Voting)];
+    let mut log = vec![VOTING];
     for (byte, votes) in [(1, true), (2, false)] {
         let (mut node, (claim, message)) = (replica(4, 2, log.clone()), proposal(byte));
-        node.receive(NodeId(0), message);
+        _ = node.receive(NodeId(0), message);
         node.vote(claim, true);
         let logged = records(node.poll());
         assert_eq!(logged.iter().any(|record| matches!(record, Record::Voted(vote) if vote.claim == claim)), votes);
@@ -164,47 +181,53 @@ fn a_restarted_node_does_not_vote_for_a_rival_batch() {
 
 #[test]
 fn a_batch_is_prepared_only_with_enough_genuine_checks() {
-    let (mut node, (claim, message)) = (replica(4, 3, vec![Record::Standing(Standing::Voting)]), proposal(1));
+    let (mut node, (claim, message)) = (replica(4, 3, vec![VOTING]), proposal(1));
     let prepare = |signer, checked| Message::Prepare(Vote::sign(claim, checked, &NamedKeys(NodeId(signer))));
-    node.receive(NodeId(0), message);
-    node.receive(NodeId(2), prepare(2, false));
-    node.receive(NodeId(3), prepare(3, false));
-    node.receive(NodeId(1), prepare(0, true));
+    _ = node.receive(NodeId(0), message);
+    _ = node.receive(NodeId(2), prepare(2, false));
+    _ = node.receive(NodeId(3), prepare(3, false));
+    _ = node.receive(NodeId(1), prepare(0, true));
     assert!(!node.is_prepared(&claim));
-    node.receive(NodeId(2), prepare(2, true));
+    _ = node.receive(NodeId(2), prepare(2, true));
     assert!(node.is_prepared(&claim));
 }
 
 #[test]
-fn a_node_that_is_shown_its_own_vote_abstains() {
+fn a_node_that_an_older_release_shows_its_own_vote_abstains() {
     let (claim, _) = proposal(1);
-    for (signer, standing) in [(1, Standing::Voting), (2, Standing::Muted(Slot(16)))] {
+    for (signer, standing) in [(1, Standing::Voting), (2, Standing::Muted(Slot(64)))] {
         let mut node = replica(4, 2, Vec::new());
-        node.receive(NodeId(0), Message::Testimony(None));
+        [0, 1].into_iter().for_each(|from| node.receive_status(NodeId(from), voting(from).status()));
+        _ = node.receive(NodeId(0), Message::Testimony(None, Tail(None)));
+        node.poll();
         assert_eq!(node.standing, Standing::Asking);
-        node.receive(NodeId(1), Message::Testimony(Some(Vote::sign(claim, true, &NamedKeys(NodeId(signer))))));
+        _ = node.receive(
+            NodeId(1),
+            Message::Testimony(Some(Vote::sign(claim, true, &NamedKeys(NodeId(signer)))), Tail(None)),
+        );
+        node.poll();
         assert_eq!(node.standing, standing);
     }
 }
 
 fn voting(me: u16) -> Replica {
-    replica(4, me, vec![Record::Standing(Standing::Voting)])
+    replica(4, me, vec![VOTING])
 }
 
 #[test]
 fn an_invalid_batch_shown_to_one_node_does_not_change_the_epoch() {
     let (mut node, (_, outside_its_buckets)) = (voting(2), proposal(255));
-    node.receive(NodeId(0), outside_its_buckets);
-    node.receive(NodeId(0), Message::Suspect(Epoch(1)));
+    _ = node.receive(NodeId(0), outside_its_buckets);
+    _ = node.receive(NodeId(0), Message::Suspect(Epoch(1)));
     node.poll();
-    assert_eq!((node.status().accepted, node.status().wish), (Slot(0), Epoch(0)));
+    assert_eq!((node.status().wanted, node.status().wish), (Slot(0), Epoch(0)));
 }
 
 #[test]
 fn a_leader_that_repeats_an_ordered_request_is_suspected() {
     let (mut node, (claim, message)) = (voting(2), proposal(1));
-    node.receive(NodeId(0), message);
-    [0, 1, 3].into_iter().for_each(|from| node.receive(NodeId(from), Message::Commit(claim)));
+    _ = node.receive(NodeId(0), message);
+    [0, 1, 3].into_iter().for_each(|from| _ = node.receive(NodeId(from), Message::Commit(claim)));
     assert!(node.deliver(|_| true).unwrap().void);
     assert_eq!((node.status().wish, node.shunned()), (Epoch(1), vec![NodeId(0)]));
 }
@@ -215,9 +238,10 @@ fn a_batch_carried_into_a_failed_epoch_is_not_reported_as_decided() {
     let leaders = [1, 2, 3, 0].map(NodeId).into();
     let config =
         EpochConfig { epoch: Epoch(1), carried: vec![claim.digest], leaders, ..EpochConfig::first(&params(4)) };
-    let log = vec![Record::Standing(Standing::Voting), Record::Entered(Arc::new(config))];
+    let log = vec![VOTING, Record::Entered(Arc::new(config))];
     // The ledger has slot 0, as a later epoch decided it.
-    let mut node = Replica::new(params(4), NodeId(2), Arc::new(NamedKeys(NodeId(2))), Slot(1), log, Time::ZERO);
+    let mut node =
+        Replica::new(params(4), NodeId(2), Arc::new(NamedKeys(NodeId(2))), Slot(1), log, Incarnation(2), Time::ZERO);
     node.receive_status(NodeId(3), voting(3).status());
     assert!(!node.poll().iter().any(|output| matches!(output, Output::Send(_, Message::Decided { .. }))));
 }

@@ -1,6 +1,6 @@
 //! What is read at the time of a scrape.
 
-use chain::Report;
+use chain::{Reason, Report};
 use prometheus::core::AtomicF64;
 
 use super::channel::{SIGNATURES, SIGNATURES_HELP};
@@ -44,6 +44,15 @@ impl Snapshot {
             [("gracious", counters.gracious_epoch_changes), ("ungracious", counters.ungracious_epoch_changes)];
         for (kind, value) in changes {
             set.counter("mir_epoch_changes_total", "Epoch changes.", &[("kind", kind)]).inc_by(value);
+        }
+        for (name, help, counts) in [
+            ("mir_suspicions_total", "Times that this node asked for another epoch.", &counters.suspicions),
+            ("mir_leader_removals_total", "Leaders that lost the lead.", &counters.removals),
+            ("mir_epoch_change_reasons_total", "Epoch changes of both kinds.", &counters.epoch_changes),
+        ] {
+            for reason in Reason::ALL {
+                set.counter(name, help, &[("reason", reason.label())]).inc_by(counts.of(reason));
+            }
         }
         set.counter(SIGNATURES, SIGNATURES_HELP, &[("stage", "ordering")]).inc_by(counters.client_signatures);
         set

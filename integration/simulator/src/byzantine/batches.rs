@@ -50,6 +50,8 @@ impl Flaw {
 
 /// Enough tries to hit one leader's buckets, nearly always.
 const TRIES: usize = 40;
+/// What a body that is shown only to fill a disk holds.
+const LURE_BYTES: usize = 50_000;
 /// A larger batch is not worth grinding.
 const MOST_FORGED: usize = 11;
 
@@ -57,10 +59,11 @@ impl World {
     pub(super) fn propose_otherwise(&mut self, node: usize, to: &[KeyId], era: Digest, summary: Summary, claim: Claim) {
         let Some(keys) = self.era_keys(node, era) else { return };
         let known = self.adversary(node).substitutes.get(&(era, claim)).cloned();
-        let batches = known.unwrap_or_else(|| self.choose_batches(node, era, &summary, claim));
-        self.adversary(node).substitutes.insert((era, claim), batches.clone());
-        let straggles = |trick: &Trick| if let Trick::Straggle(delay) = trick { Some(*delay) } else { None };
-        let delay = self.adversary(node).tricks.iter().find_map(straggles).unwrap_or(Duration::ZERO);
+        let (batches, release) = known.unwrap_or_else(|| {
+            (self.choose_batches(node, era, &summary, claim), self.now() + self.drag_proposal(node))
+        });
+        self.adversary(node).substitutes.insert((era, claim), (batches.clone(), release));
+        let delay = release.saturating_sub(self.now());
         for (audience, summary) in self.divide(node, to).into_iter().zip(batches) {
             let is_substitute = summary.digest() != claim.digest;
             let claim = Claim { digest: summary.digest(), ..claim };
@@ -87,7 +90,8 @@ impl World {
                 return [forged.clone(), forged];
             }
         }
-        if !self.plays(node, Trick::Equivocate) {
+        let lures = self.knows(node, Trick::Lure) && own.is_empty();
+        if !lures && !self.plays(node, Trick::Equivocate) {
             return [own.clone(), own.clone()];
         }
         self.oracle.reached[Feat::Equivocations] += 1;
@@ -99,10 +103,11 @@ impl World {
     fn forge_batch(&mut self, node: usize, era: Digest, claim: Claim, flaw: Option<Flaw>) -> Option<Summary> {
         let is_own = self.buckets(node, era, claim)?;
         let config = self.oracle.configs.get(self.oracle.eras.get(&era)?.sequence)?.clone();
+        let padding = if self.knows(node, Trick::Lure) { LURE_BYTES } else { 0 };
         let mut grind = |own: bool, make: &dyn Fn(u64) -> RawEnvelope| {
             (0..TRIES).map(|_| make(self.unique())).find(|envelope| is_own(&id_of(envelope)) == own)
         };
-        let transaction = |nonce| Client::Mallory.transaction(nonce, 0);
+        let transaction = |nonce| Client::Mallory.transaction(nonce, padding);
         let envelopes = match flaw {
             Some(Flaw::BadSignature) => vec![Client::Bob.sign(grind(true, &transaction)?.payload(), 0)],
             Some(Flaw::UpdateAsTransaction) => {

@@ -7,8 +7,8 @@ use chain::{EraKeys, Heartbeat, KeyId, Message, Share, Transfer};
 use fabric_protos::common::{ChannelHeader, HeaderType};
 use fabric_protos::{Digest, RawEnvelope, block};
 use mir::{
-    Certificate, Checkpoint, Claim, Epoch, EpochChange, EpochConfig, Evidence, Justification, Keys, Kind, NodeId, Slot,
-    Stable, Standing, Status, Summary, Vote,
+    Certificate, Checkpoint, Claim, Epoch, EpochChange, EpochConfig, Evidence, Incarnation, Justification, Keys, Kind,
+    NodeId, Roll, Slot, Stable, Standing, Status, Summary, Tail, Vote, Witness,
 };
 use prost::Message as _;
 use rand::Rng as _;
@@ -95,7 +95,7 @@ impl World {
             3 => status.wish.0 = self.hostile(status.wish.0),
             4 => status.stable.0 = self.hostile(status.stable.0),
             5 => status.next.0 = self.hostile(status.next.0),
-            _ => status.accepted.0 = self.hostile(status.accepted.0),
+            _ => status.wanted.0 = self.hostile(status.wanted.0),
         }
     }
 
@@ -162,7 +162,11 @@ impl World {
             }
             11 => Mir::Echo(config),
             12 => Mir::Ready(config),
-            _ => Mir::Testimony(Some(vote)),
+            _ => {
+                let [own, answers] = [(); 2].map(|()| Incarnation(self.hostile(1)));
+                let witness = Witness { roll: Roll::new(own), answers: Some(answers), stable: slot };
+                Mir::Testimony(Some(vote), Tail(self.rng.random_bool(0.7).then(|| Box::new(witness))))
+            }
         }
     }
 

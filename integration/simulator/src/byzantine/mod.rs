@@ -2,10 +2,12 @@
 //! Adversaries collude, and know all that the oracle knows.
 //!
 //! - `batches`: what a faulty leader proposes.
+//! - `drag`: delays, floods and false claims, which only slow a channel down.
 //! - `proofs`: forged certificates and epochs.
 //! - `lies`: false bodies, seals, blocks and heartbeats, and hostile numbers.
 
 mod batches;
+mod drag;
 mod lies;
 mod proofs;
 
@@ -23,10 +25,12 @@ pub use batches::Flaw;
 pub(crate) use lies::made_up_config;
 
 use crate::cast::id_of;
-use crate::{Feat, Trust, World};
+use crate::{Feat, Time, Trust, World};
 
 /// How many messages an adversary keeps to replay.
 const ARCHIVE: usize = 64;
+/// How many costly messages go with each heartbeat.
+const PESTERING: usize = 6;
 const DRIP: Duration = Duration::from_millis(1900);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,6 +41,24 @@ pub enum Trick {
     Censor,
     /// Holds its proposals back.
     Straggle(Duration),
+    /// Releases one proposal in this time.
+    Pace(Duration),
+    /// Where it has nothing to propose, shows its victims a large batch.
+    Lure,
+    /// Keeps its clients' requests to itself.
+    Hoard,
+    DelayBodies(Duration),
+    DelayVotes(Duration),
+    /// As a primary, holds its NEW-EPOCH back.
+    DelayEpochs(Duration),
+    /// Tells its victims that it has lost its vote log: with a silence that no slot ends, or with an ever new one.
+    MutedForEver,
+    MutedAgainAndAgain,
+    /// Adds its wish for the next epoch to anyone's.
+    WishAlways,
+    CallForSlots,
+    /// Sends messages that are costly to check.
+    Pester,
     Propose(Flaw),
     /// Says "checked" of every proposal at once, and commits it.
     RubberStamp,
@@ -71,8 +93,9 @@ pub(crate) struct Adversary {
     /// Seats.
     victims: Vec<usize>,
     archive: Vec<Message>,
-    /// What it proposes in place of each of its chain's proposals: to the victims, and to the rest.
-    substitutes: BTreeMap<(Digest, Claim), [Summary; 2]>,
+    /// What it proposes in place of each of its chain's proposals: to the victims and to the rest; and when.
+    substitutes: BTreeMap<(Digest, Claim), ([Summary; 2], Time)>,
+    last_release: Time,
     /// The bodies of batches that its chain knows nothing of.
     bodies: BTreeMap<Digest, Vec<Bytes>>,
 }
@@ -82,11 +105,25 @@ impl World {
     /// plays a trick when it can.
     pub fn corrupt(&mut self, node: usize, tricks: &[Trick], victims: &[usize], zeal: f64) {
         tracing::info!(?tricks, ?victims, zeal, "n{node} is Byzantine");
-        let (archive, substitutes, bodies) = Default::default();
-        let adversary =
-            Adversary { tricks: tricks.into(), zeal, victims: victims.into(), archive, substitutes, bodies };
+        self.oracle.note_faulty_node();
+        let (archive, substitutes, last_release, bodies) = Default::default();
+        let adversary = Adversary {
+            tricks: tricks.into(),
+            zeal,
+            victims: victims.into(),
+            archive,
+            substitutes,
+            last_release,
+            bodies,
+        };
         let node = &mut self.nodes[node];
         (node.trust, node.adversary, node.options.force_vote) = (Trust::Byzantine, Some(adversary), true);
+    }
+
+    /// Gives a Byzantine node other tricks and victims.
+    pub fn retrain(&mut self, node: usize, tricks: &[Trick], victims: &[usize]) {
+        let adversary = self.adversary(node);
+        (adversary.tricks, adversary.victims) = (tricks.into(), victims.into());
     }
 
     /// Runs a node's identity a second time, on a disk of its own. The twin speaks to `audience`, and the original
@@ -140,6 +177,12 @@ impl World {
         self.transmit(node, to, message, Duration::ZERO);
     }
 
+    fn say_late(&mut self, node: usize, to: &[KeyId], message: Message) {
+        if let Some(delay) = self.drag(node, &message) {
+            self.transmit(node, to, message, delay);
+        }
+    }
+
     /// Sends what the adversary likes in place of a message of its chain's.
     pub(crate) fn betray(&mut self, node: usize, to: &[KeyId], mut message: Message) {
         let [_, rest] = self.divide(node, to);
@@ -159,11 +202,23 @@ impl World {
             Message::Heartbeat(heartbeat) => {
                 self.replay(node, to, heartbeat.mir.map(|(era, _)| era));
                 self.volunteer_lies(node, to, heartbeat);
+                // Not with replies, or two adversaries would provoke each other without end.
+                if to.len() > 1 && self.plays(node, Trick::Pester) {
+                    self.pester(node, PESTERING);
+                }
+                for (audience, are_victims) in self.divide(node, to).into_iter().zip([true, false]) {
+                    let mut heartbeat = heartbeat;
+                    heartbeat.mir.iter_mut().for_each(|(_, status)| self.pretend(node, status, are_victims));
+                    let mut message = Message::Heartbeat(heartbeat);
+                    self.falsify(node, &mut message);
+                    self.say(node, &audience, message);
+                }
+                return;
             }
             _ => {}
         }
         self.falsify(node, &mut message);
-        self.say(node, to, message);
+        self.say_late(node, to, message);
     }
 
     /// Says whether the adversary has dealt with a message, so that its chain need not hear it.

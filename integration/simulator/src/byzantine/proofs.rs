@@ -46,7 +46,7 @@ impl World {
                 _ => {}
             }
         }
-        self.say(node, &to, Message::Mir { era, message });
+        self.say_late(node, &to, Message::Mir { era, message });
     }
 
     fn spoil_evidence(&mut self, evidence: &mut Evidence, epoch: Epoch, size: usize, keys: &EraKeys) {
@@ -74,7 +74,7 @@ impl World {
     }
 
     fn spoil_epoch(&mut self, config: &mut EpochConfig, justification: &mut Option<Justification>) {
-        match (self.rng.random_range(0..8), justification) {
+        match (self.rng.random_range(0..9), justification) {
             (0, _) => config.carried.fill(Summary::empty().digest()),
             (1, Some(justification)) => {
                 config.carried.clear();
@@ -91,6 +91,8 @@ impl World {
             (5, _) => config.leaders.truncate(1),
             // An old justification for a later epoch of the same primary, in any committee of up to 12.
             (6, _) => config.epoch.0 += 27_720,
+            // For a gracious epoch, this opens slots that the last one has decided.
+            (7, _) => config.start.0 = config.start.0.saturating_sub(2),
             // As well justified as the other, and different.
             _ => config.preferred_bucket ^= 1,
         }

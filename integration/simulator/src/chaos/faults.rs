@@ -1,11 +1,11 @@
 //! The faults of the network and the machines, and their ends.
 
-use chain::Message;
+use chain::{Backfill, Message};
 use rand::Rng as _;
 use rand::seq::IndexedRandom;
 
 use super::{Cue, Run, up_to};
-use crate::{Fate, Weather, ms, pick};
+use crate::{Fate, Feat, Trust, Weather, ms, pick};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Fault {
@@ -26,10 +26,12 @@ pub(super) enum Fault {
     SlowWorkers,
     Rot,
     Wipe,
+    /// A node is wiped, and as soon as it has recovered, another.
+    WipesInTurn,
 }
 
 impl Fault {
-    pub const ALL: [Self; 14] = {
+    pub const ALL: [Self; 15] = {
         use Fault::*;
         [
             Weather,
@@ -46,6 +48,7 @@ impl Fault {
             SlowWorkers,
             Rot,
             Wipe,
+            WipesInTurn,
         ]
     };
 }
@@ -126,6 +129,7 @@ impl Run {
             Fault::FailedSyncs => self.world.fail_syncs(node, self.rng.random_range(1..4)),
             Fault::SlowDisk => self.world.slow_disk(node, up_to(&mut self.rng, timeout / 2)),
             Fault::SlowWorkers => self.world.slow_workers(node, up_to(&mut self.rng, timeout)),
+            Fault::WipesInTurn => return self.wipe_in_turn(),
             Fault::Rot | Fault::Wipe => {
                 let Some(&node) = self.doomed.choose(&mut self.rng) else { return };
                 (remedy, lasts) = (Remedy::Mend(node), lasts / 4);
@@ -140,6 +144,24 @@ impl Run {
             }
         }
         self.cue(lasts, Cue::Remedy(remedy));
+    }
+
+    /// Whatever else ails the cluster goes on meanwhile.
+    fn wipe_in_turn(&mut self) {
+        let Some(&first) = self.doomed.first().filter(|&&node| !self.world.nodes[node].has_rotted) else { return };
+        // Without the backfill a wiped node never gets its bodies back, and the next may hold the last copy.
+        self.world.options(first).backfill = Backfill::Always;
+        self.world.wipe(first);
+        self.world.start(first);
+        let patience = 6 * self.world.setup.options.epoch_timeout;
+        let second = self.rng.random_range(0..self.world.setup.nodes);
+        let is_spare = self.world.nodes[second].trust != Trust::Byzantine && !self.doomed.contains(&second);
+        if is_spare && self.world.run_until(patience, |world| world.has_recovered(first)) {
+            self.world.oracle.reached[Feat::Rewipes] += 1;
+            self.doomed[0] = second;
+            self.world.wipe(second);
+            self.world.start(second);
+        }
     }
 
     fn crash_while_writing(&mut self, node: usize) {

@@ -81,6 +81,7 @@ fn setup(seed: u64, rng: &mut Rng) -> Setup {
         },
         latency: ms(pick(rng, &[2, 10, 20, 40])),
         sync_time: ms(pick(rng, &[1, 5, 10, 30])),
+        signature_time: Duration::from_micros(pick(rng, &[0, 0, 100, 500])),
         encodes: rng.random_ratio(1, 3),
         file_limit: rng.random_ratio(1, 3).then(|| pick(rng, &[4 << 10, 32 << 10])),
         step_limit: 3_000_000,
@@ -125,6 +126,9 @@ impl Run {
         tracing::info!("{:?}", self.world.setup);
         tracing::info!(length = ?self.length, faults = ?self.faults, doomed = ?self.doomed, "{:?}", self.load);
         self.traitors.clone().into_iter().for_each(|node| self.corrupt(node));
+        if self.rng.random_ratio(1, 10) {
+            self.add_hostile_reader();
+        }
         if let Some(reign) = self.reign {
             self.cue(reign, Cue::Govern);
         }

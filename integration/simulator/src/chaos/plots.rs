@@ -1,11 +1,14 @@
 //! What a seed's Byzantine nodes and admins get up to.
 
+use std::time::Duration;
+
 use channel_config::Shape;
 use rand::Rng as _;
 
 use super::Run;
+use crate::cast::Member;
 use crate::oracle::tolerated;
-use crate::{Change, Flaw, Trick, Trust, pick};
+use crate::{Change, Feat, Flaw, Trick, Trust, pick};
 
 /// Twins and followers included.
 const MOST_NODES: usize = 12;
@@ -18,7 +21,7 @@ impl Run {
             self.world.twin(node, &victims);
             return;
         }
-        let delay = self.world.setup.options.epoch_timeout.mul_f64(pick(&mut self.rng, &[0.2, 0.9, 1.1]));
+        let delay = self.delay_near_a_limit();
         let flaw = pick(&mut self.rng, &Flaw::ALL);
         let as_leader =
             [Equivocate, Equivocate, Censor, Straggle(delay), Propose(flaw), Propose(flaw), Propose(Flaw::Repeat)];
@@ -42,7 +45,38 @@ impl Run {
         ];
         let mut tricks: Vec<_> = as_leader.into_iter().filter(|_| self.rng.random_bool(0.15)).collect();
         tricks.extend(otherwise.into_iter().filter(|_| self.rng.random_bool(0.25)));
+        let [pace, bodies, votes, epochs] = [(); 4].map(|()| self.delay_near_a_limit());
+        let to_slow_others = [
+            Pace(pace),
+            DelayBodies(bodies),
+            DelayVotes(votes),
+            DelayEpochs(epochs),
+            Lure,
+            Hoard,
+            MutedForEver,
+            MutedAgainAndAgain,
+            WishAlways,
+            CallForSlots,
+            Pester,
+        ];
+        tricks.extend(to_slow_others.into_iter().filter(|_| self.rng.random_bool(0.12)));
         self.world.corrupt(node, &tricks, &victims, pick(&mut self.rng, &[0.1, 0.4, 1.0]));
+    }
+
+    /// Just under or just over one of the waits in the protocol, which is where a faulty node gains most.
+    fn delay_near_a_limit(&mut self) -> Duration {
+        let setup = &self.world.setup;
+        let (yardstick, timeout) = (2 * (setup.latency + setup.sync_time), setup.options.epoch_timeout);
+        let limits = [yardstick, 3 * yardstick, setup.options.stand_in_timeout, timeout / 4, timeout / 2, timeout];
+        pick(&mut self.rng, &limits).mul_f64(self.rng.random_range(0.8..1.15))
+    }
+
+    /// A follower that no config will ever make a consenter, and so does not count among the f.
+    pub(super) fn add_hostile_reader(&mut self) {
+        use Trick::*;
+        let reader = self.world.add_node(Member::get(2 * MOST_NODES, 0), self.world.genesis.clone());
+        self.world.corrupt(reader, &[Pester, FalseHeartbeats, FalseBlocks, DripBlocks, Replay], &[], 0.5);
+        self.world.oracle.reached[Feat::HostileReaders] += 1;
     }
 
     /// Sends one config update, or two rivals.

@@ -27,6 +27,11 @@ pub(crate) struct Known {
 }
 
 impl Known {
+    /// The body's size, once it has been read.
+    pub fn bytes(&self) -> u64 {
+        self.contents.as_ref().map_or(0, |contents| contents.len() as u64)
+    }
+
     pub fn genesis(header: &BlockHeader) -> Self {
         let (hash, body) = (block::header_hash(header), header.data_hash[..].try_into().unwrap_or_default());
         Self { hash, body, ids: Vec::new(), at: Time::ZERO, sequence: 0, last_config: 0, contents: None }

@@ -33,6 +33,8 @@ pub(crate) struct Oracle {
     pub reached: Reached,
     shares: votes::Shares,
     muted: BTreeSet<usize>,
+    /// Some node is Byzantine or damaged, and so may fail to vouch for a sound one.
+    has_faulty_node: bool,
 }
 
 impl Oracle {
@@ -48,7 +50,16 @@ impl Oracle {
             reached: Reached::default(),
             shares: Default::default(),
             muted: BTreeSet::new(),
+            has_faulty_node: false,
         }
+    }
+
+    pub fn note_faulty_node(&mut self) {
+        self.has_faulty_node = true;
+    }
+
+    pub fn decided_slots(&self) -> u64 {
+        self.eras.values().map(votes::Era::decided_slots).sum()
     }
 
     pub fn see_config(&mut self, config: &Arc<ChannelConfig>) {
@@ -71,8 +82,8 @@ impl Oracle {
             Message::Heartbeat(heartbeat) => {
                 let is_muted = heartbeat.mir.is_some_and(|(_, status)| matches!(status.standing, Standing::Muted(_)));
                 if is_muted && node.trust != Trust::Byzantine && self.muted.insert(from) {
-                    assert!(node.trust == Trust::Damaged, "a node with a sound disk is muted: n{from}");
-                    self.reached[Feat::Muted] += 1;
+                    assert!(self.has_faulty_node, "a node is muted although every disk is sound: n{from}");
+                    self.reached[Feat::Muted] += u64::from(node.trust == Trust::Damaged);
                 }
                 heartbeat.busy.then_some("busy heartbeats")
             }

@@ -56,6 +56,10 @@ impl Era {
         Self { sequence, ..Self::default() }
     }
 
+    pub fn decided_slots(&self) -> u64 {
+        self.decided.len() as u64
+    }
+
     pub(super) fn see(&mut self, speaker: &Speaker, message: &Message, size: usize) {
         match message {
             Message::Propose { summary, vote } => {
@@ -105,6 +109,9 @@ impl Era {
         tally.checked |= if vote.checked { speaker.seat() } else { 0 };
         let body = tally.body.filter(|_| vote.checked);
         if speaker.node.trust != Trust::Correct {
+            if speaker.node.trust == Trust::Damaged && !speaker.node.has_rotted {
+                self.check_contradiction(speaker, claim, "PREPARE", |tally| tally.prepared);
+            }
             return;
         }
         self.check_consistency(speaker, claim, "PREPARE", |tally| tally.prepared);
@@ -134,12 +141,18 @@ impl Era {
         }
     }
 
-    fn check_consistency(&self, speaker: &Speaker, claim: Claim, kind: &str, voters: fn(&Tally) -> Seats) {
+    /// Even a wiped node is held to this.
+    fn check_contradiction(&self, speaker: &Speaker, claim: Claim, kind: &str, voters: fn(&Tally) -> Seats) {
         let node = speaker.index;
         let contradicts = |(other, tally): &(Claim, Tally)| {
             other.epoch == claim.epoch && other.digest != claim.digest && voters(tally) & speaker.seat() != 0
         };
         assert!(!self.slots[&claim.slot].iter().any(contradicts), "a node contradicts its {kind}: n{node}, {claim:?}");
+    }
+
+    fn check_consistency(&self, speaker: &Speaker, claim: Claim, kind: &str, voters: fn(&Tally) -> Seats) {
+        self.check_contradiction(speaker, claim, kind, voters);
+        let node = speaker.index;
         let has_left = speaker.is_broadcast && self.left.get(&node).is_some_and(|&left| claim.epoch < left);
         assert!(!has_left, "a node votes in an epoch that it has left: n{node}, {kind} of {claim:?}");
     }

@@ -17,35 +17,46 @@ const MAX_SPINS: u32 = 200;
 
 impl World {
     pub(super) fn hear(&mut self, node: usize, event: Event) {
-        let Some(running) = &mut self.nodes[node].running else { return };
-        if let Some(backlog) = &mut running.backlog {
-            return backlog.push(event);
+        if let Some(running) = &mut self.nodes[node].running {
+            running.inbox.push(event);
+            self.wake(node);
         }
-        let ((), signatures) = metered(|| running.chain.handle(self.now, event));
-        running.spins = 0;
-        let busy = self.nodes[node].think(self.now, signatures);
-        let turn = if self.setup.hardware.is_some() { next_tick(self.now + busy) } else { self.now + TURN };
-        self.turns[node] = self.turns[node].min(turn);
+    }
+
+    /// Gives the node a turn for what has come into its inbox.
+    pub(super) fn wake(&mut self, node: usize) {
+        let Some(running) = self.nodes[node].running.as_ref().filter(|it| !it.is_frozen) else { return };
+        let soonest = if self.setup.hardware.is_some() { next_tick(self.now) } else { self.now + TURN };
+        self.turns[node] = self.turns[node].min(soonest.max(running.busy_until).max(running.inbox.deadline()));
     }
 
     pub(super) fn turn(&mut self, node: usize) {
         self.turns[node] = Time::MAX;
-        let Some(running) = self.nodes[node].running.as_mut().filter(|it| it.backlog.is_none()) else { return };
-        let (actions, signatures) = metered(|| running.chain.poll(self.now));
-        let deadline = running.chain.deadline();
-        running.spins = if deadline <= self.now { running.spins + 1 } else { 0 };
+        let Some(running) = self.nodes[node].running.as_mut().filter(|it| !it.is_frozen) else { return };
+        let (now, chain, mut inputs) = (self.now, &mut running.chain, 0);
+        let (actions, signatures) = metered(|| {
+            running.inbox.take_turn(now, |event| {
+                inputs += 1;
+                chain.handle(now, event);
+            });
+            chain.poll(now)
+        });
+        chain.check_invariants().unwrap_or_else(|broken| panic!("an invariant is broken: on n{node}, {broken}"));
+        let deadline = chain.deadline();
+        running.spins = if deadline <= now && inputs == 0 { running.spins + 1 } else { 0 };
         assert!(running.spins < MAX_SPINS, "a chain spins: n{node} keeps asking for a poll at {deadline:?}");
-        self.turns[node] = deadline.max(self.now + self.nodes[node].think(self.now, signatures).max(TURN));
-        if self.setup.hardware.is_some() {
-            self.turns[node] = next_tick(self.turns[node]);
-        }
+        let signature_time = self.setup.hardware.map_or(self.setup.signature_time, |it| it.signature_time);
+        running.busy_until = now + signature_time * signatures;
+        let timer = deadline.max(now + TURN);
+        let timer = if self.setup.hardware.is_some() { next_tick(timer) } else { timer };
+        self.turns[node] = timer.min(running.inbox.deadline()).max(running.busy_until);
         actions.into_iter().for_each(|action| self.perform(node, action));
     }
 
     fn perform(&mut self, index: usize, action: Action) {
         let node = &mut self.nodes[index];
         let (sync_time, job_time) = (node.sync_time, node.job_time);
-        let queued = node.machine.as_mut().map_or(Duration::ZERO, |machine| match &action {
+        let mut queued = node.machine.as_mut().map_or(Duration::ZERO, |machine| match &action {
             Action::Run(job) => machine.work(self.now, job.cost()),
             Action::WriteLedger(write) => machine.write(self.now, write.bytes()),
             Action::WriteIntake(write) => machine.write(self.now, write.bytes()),
@@ -53,7 +64,11 @@ impl World {
         });
         let running = node.running.as_mut().expect("only a running chain acts");
         let (time, step) = match action {
-            Action::Run(job) => (job_time, Step::Finish(job)),
+            Action::Run(job) => {
+                let work = self.setup.signature_time * job.cost().signatures as u32;
+                queued += if job.reads_disk() { Duration::ZERO } else { running.worker.serve(self.now, work) };
+                (job_time, Step::Finish(job))
+            }
             Action::WriteLedger(write) => {
                 tracing::trace!(body_bytes = write.bytes(), "writes the ledger");
                 assert!(running.ledger_write.replace(write).is_none(), "two ledger writes are outstanding: n{index}");

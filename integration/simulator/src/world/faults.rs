@@ -42,10 +42,18 @@ impl World {
     pub fn rot(&mut self, node: usize, prefix: &str) {
         let place = self.nodes[node].disk.rot(prefix);
         tracing::info!("n{node} has a bit flipped at {place:?}");
+        self.nodes[node].has_rotted = true;
         self.damage(node);
     }
 
+    /// Whether the node votes, and holds every block and body: what the manual has an operator wait for.
+    pub fn has_recovered(&self, node: usize) -> bool {
+        let is_whole = |report: chain::Report| report.abstains.is_none() && report.height == self.height();
+        self.report(node).is_some_and(is_whole) && self.missing_bodies(node) == 0
+    }
+
     fn damage(&mut self, node: usize) {
+        self.oracle.note_faulty_node();
         if self.nodes[node].trust == Trust::Correct {
             self.nodes[node].trust = Trust::Damaged;
         }
@@ -55,17 +63,15 @@ impl World {
     pub fn freeze(&mut self, node: usize) {
         tracing::info!("n{node} freezes");
         if let Some(running) = &mut self.nodes[node].running {
-            running.backlog.get_or_insert_default();
+            running.is_frozen = true;
         }
     }
 
     pub fn thaw(&mut self, node: usize) {
-        if let Some(backlog) = self.nodes[node].running.as_mut().and_then(|running| running.backlog.take()) {
+        if let Some(running) = self.nodes[node].running.as_mut().filter(|running| running.is_frozen) {
             tracing::info!("n{node} thaws");
+            running.is_frozen = false;
             self.turns[node] = self.now;
-            crate::log::stamp(self.now, Some(node));
-            backlog.into_iter().for_each(|event| self.hear(node, event));
-            crate::log::stamp(self.now, None);
         }
     }
 

@@ -38,13 +38,13 @@ pub struct Hardware {
 
 /// Something that serves one thing at a time, in order.
 #[derive(Clone, Copy, Default)]
-struct Line {
+pub(crate) struct Line {
     free_at: Time,
 }
 
 impl Line {
     /// Returns how long from now the work is done.
-    fn serve(&mut self, now: Time, work: Duration) -> Duration {
+    pub fn serve(&mut self, now: Time, work: Duration) -> Duration {
         self.free_at = self.free_at.max(now) + work;
         self.free_at - now
     }
@@ -53,7 +53,6 @@ impl Line {
 /// One node's hardware, and how busy it is.
 pub(crate) struct Machine {
     hardware: Hardware,
-    chain: Line,
     workers: Line,
     disk: Line,
     votes_out: Line,
@@ -91,13 +90,8 @@ impl Hardware {
 /// Each method takes on some work, and returns how long from now it is done.
 impl Machine {
     pub fn new(hardware: Hardware) -> Self {
-        let [chain, workers, disk, votes_out, bodies_out, inbound] = Default::default();
-        Self { hardware, chain, workers, disk, votes_out, bodies_out, inbound, mail: BTreeMap::new(), sent_bytes: 0 }
-    }
-
-    /// Signatures that the chain makes or verifies on its own thread.
-    pub fn sign(&mut self, now: Time, signatures: u32) -> Duration {
-        self.chain.serve(now, self.hardware.signature_time * signatures)
+        let [workers, disk, votes_out, bodies_out, inbound] = Default::default();
+        Self { hardware, workers, disk, votes_out, bodies_out, inbound, mail: BTreeMap::new(), sent_bytes: 0 }
     }
 
     /// The workers share all work evenly. Requests are verified 64 to a job, and a body is hashed by one core.

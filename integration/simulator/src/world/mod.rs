@@ -1,20 +1,22 @@
 //! The simulated cluster. This file holds the clock and the agenda.
 //!
-//! - `node`: one process and its disk; `driver`: performs its chain's actions.
+//! - `node`: one process and its disk; `driver`: performs its chain's actions; `inbox`: what waits for it.
 //! - `network`: who hears a message, and when.
 //! - `faults`: what can be done to a node.
 //! - `clients`: submitting requests.
 //! - `operator`: config changes, and the nodes that they call for.
 //! - `hardware`: what size and work cost.
-//! - `settle`: what must hold once the faults have ended.
+//! - `settle`: what must hold once the faults have ended; `service`: how well it must then serve.
 
 mod clients;
 mod driver;
 mod faults;
 mod hardware;
+mod inbox;
 mod network;
 mod node;
 mod operator;
+mod service;
 mod settle;
 
 use std::cmp::Reverse;
@@ -57,6 +59,8 @@ pub struct Setup {
     /// Each link has a delay of its own, between half of this and all of it. Likewise each sync.
     pub latency: Duration,
     pub sync_time: Duration,
+    /// What making or verifying a signature takes: on the chain's thread, or on the one worker beside it.
+    pub signature_time: Duration,
     /// Makes size and work take time, and sets the links' delays.
     pub hardware: Option<Hardware>,
     /// Whether messages are encoded and decoded on their way.
@@ -78,6 +82,7 @@ impl Setup {
             options: Options { scale: Scale { checkpoint_period: 16, ..Scale::default() }, ..Options::default() },
             latency: ms(10),
             sync_time: ms(2),
+            signature_time: Duration::ZERO,
             hardware: None,
             encodes: true,
             file_limit: None,
@@ -214,6 +219,16 @@ impl World {
     /// How many of the node's blocks lack their body.
     pub fn missing_bodies(&self, node: usize) -> u64 {
         self.nodes[node].reader().map_or(0, |reader| reader.missing_count())
+    }
+
+    /// The size of the node's blocks and bodies on disk.
+    pub fn ledger_bytes(&self, node: usize) -> u64 {
+        let files = self.nodes[node].disk.files();
+        files.iter().filter(|(name, _)| name.starts_with("segment")).map(|(_, size)| size).sum()
+    }
+
+    pub fn syncs(&self, node: usize) -> u64 {
+        self.nodes[node].disk.usage().syncs
     }
 
     /// What all nodes have sent, on modelled hardware.

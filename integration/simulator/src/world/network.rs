@@ -209,7 +209,11 @@ impl World {
                 return;
             }
         }
-        self.hear(node, Event::Message { from, message: Rc::unwrap_or_clone(message) });
+        let member = self.nodes[caller].member.clone();
+        let Some(running) = &mut self.nodes[node].running else { return };
+        let is_consenter = dialed.is_some() || running.contacts.keys().any(|&key| member.has(key));
+        running.inbox.push_message(caller, is_consenter, from, Rc::unwrap_or_clone(message));
+        self.wake(node);
     }
 }
 

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chain::{Chain, Event, IntakeWrite, KeyId, LedgerWrite, Membership, Options, Origin};
+use chain::{Chain, Incarnation, IntakeWrite, KeyId, LedgerWrite, Membership, Options, Origin};
 use fabric_protos::common::Block;
 use ledger::{CatalogKind, Disk, Journal, Ledger, MemoryDisk, Reader};
 use rand::Rng as _;
 
-use super::hardware::Machine;
+use super::hardware::{Line, Machine};
+use super::inbox::Inbox;
 use super::{Step, World};
 use crate::byzantine::Adversary;
 use crate::cast::Member;
@@ -31,6 +32,8 @@ pub enum Trust {
 pub(crate) struct Node {
     pub member: Arc<Member>,
     pub trust: Trust,
+    /// A bit of its disk has flipped, so it may have lost votes without knowing.
+    pub has_rotted: bool,
     pub adversary: Option<Adversary>,
     pub machine: Option<Machine>,
     pub options: Options,
@@ -62,8 +65,11 @@ pub(crate) struct Running {
     pub admitted: BTreeMap<(usize, u32), bool>,
     pub ledger_write: Option<LedgerWrite>,
     pub intake_write: Option<IntakeWrite>,
-    /// While the process is frozen: what it will find when it thaws.
-    pub backlog: Option<Vec<Event>>,
+    pub inbox: Inbox,
+    pub is_frozen: bool,
+    /// The chain's thread is busy until then.
+    pub busy_until: Time,
+    pub worker: Line,
     /// How many polls in a row have left a deadline that is not in the future.
     pub spins: u32,
 }
@@ -73,23 +79,19 @@ impl Node {
         self.ledger.as_ref().map(Ledger::reader)
     }
 
-    /// How long until the chain's thread is free, once it has also made or verified so many signatures.
-    pub fn think(&mut self, now: Time, signatures: u32) -> Duration {
-        self.machine.as_mut().map_or(Duration::ZERO, |machine| machine.sign(now, signatures))
-    }
-
     pub fn membership(&self) -> Option<&Arc<Membership>> {
         self.running.as_ref()?.membership.as_ref()
     }
 
     /// As the node's own driver does it: with the files at first, and after a failure by recovering them.
-    fn open(&mut self, now: Time) -> Result<Running, chain::OpenError> {
+    fn open(&mut self, incarnation: Incarnation, now: Time) -> Result<Running, chain::OpenError> {
         let disk: Arc<dyn Disk> = Arc::new(self.disk.clone());
         let ledger = match &mut self.ledger {
             Some(ledger) => ledger.recover().map(|()| ledger)?,
             closed => closed.insert(Ledger::open(disk.clone(), CatalogKind::Memory)?),
         };
-        let opened = Chain::open(ledger, &disk, &self.origin, self.member.clone(), self.options.clone(), now)?;
+        let opened =
+            Chain::open(ledger, &disk, &self.origin, self.member.clone(), self.options.clone(), incarnation, now)?;
         Ok(Running {
             chain: opened.chain,
             votes: opened.votes,
@@ -99,7 +101,10 @@ impl Node {
             admitted: BTreeMap::new(),
             ledger_write: None,
             intake_write: None,
-            backlog: None,
+            inbox: Inbox::default(),
+            is_frozen: false,
+            busy_until: now,
+            worker: Line::default(),
             spins: 0,
         })
     }
@@ -124,6 +129,7 @@ impl World {
         self.nodes.push(Node {
             member,
             trust: Trust::Correct,
+            has_rotted: false,
             adversary: None,
             machine: self.setup.hardware.map(Machine::new),
             options: self.setup.options.clone(),
@@ -158,8 +164,8 @@ impl World {
     }
 
     pub(super) fn open(&mut self, index: usize) {
-        let node = &mut self.nodes[index];
-        match node.open(self.now) {
+        let (incarnation, node) = (Incarnation(self.unique()), &mut self.nodes[index]);
+        match node.open(incarnation, self.now) {
             Ok(running) => {
                 let height = running.chain.report().height;
                 tracing::info!(height, "The chain is open");

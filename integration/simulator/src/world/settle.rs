@@ -16,7 +16,7 @@ const QUIET: Duration = secs(6);
 /// Deliver's read-ahead.
 const DEMANDED: usize = 12;
 
-type Verdict = Result<(), String>;
+pub(super) type Verdict = Result<(), String>;
 
 macro_rules! require {
     ($condition:expr, $($words:tt)*) => {
@@ -27,26 +27,29 @@ macro_rules! require {
 }
 
 impl World {
-    /// Heals the world, and checks that it converges, takes new requests, serves every block and goes quiet.
+    /// Heals the world, and checks that it converges, serves new requests well, serves every block and goes quiet.
     pub fn settle(&mut self) {
         self.heal();
         self.insist(Self::has_converged);
         tracing::info!("The cluster has converged, and each node gets one more request");
         let consenters: Vec<_> = self.honest().into_iter().filter(|&node| self.is_consenter(node)).collect();
-        let probes: Vec<_> = consenters.into_iter().map(|node| (node, self.submit(node))).collect();
+        let probes: Vec<_> = consenters.iter().map(|&node| (node, self.submit(node))).collect();
         self.insist(|world| {
             world.has_converged()?;
             let lost = probes.iter().find(|(_, id)| world.ordered(id).is_none());
             lost.map_or(Ok(()), |(node, _)| Err(format!("P5, liveness: n{node} gets no new request ordered")))
         });
+        self.check_service(&consenters);
+        self.insist(Self::has_converged);
         let mut read = vec![0; self.nodes.len()];
         self.insist(|world| world.serves_all_blocks(&mut read));
+        self.check_disk_use();
         if self.nodes.iter().all(|node| node.trust != Trust::Byzantine) {
             self.insist(Self::is_quiet);
         }
     }
 
-    fn insist(&mut self, mut check: impl FnMut(&mut Self) -> Verdict) {
+    pub(super) fn insist(&mut self, mut check: impl FnMut(&mut Self) -> Verdict) {
         if !self.run_until(PATIENCE, |world| check(world).is_ok()) {
             check(self).unwrap_or_else(|amiss| panic!("{amiss}"));
         }

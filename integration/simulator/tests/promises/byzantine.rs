@@ -1,12 +1,10 @@
 //! Nodes and clients that misbehave on purpose.
 
-use std::time::Duration;
-
 use chain::{Message, Options};
 use simulator::cast::{Client, id_of};
-use simulator::{Change, Fate, Feat, Flaw, Saturation, Setup, Trick, World, ms, secs};
+use simulator::{Change, Fate, Feat, Flaw, Setup, Trick, World, ms, secs};
 
-use crate::{epoch, order, record, started, submit, wait, wait_for};
+use crate::{epoch, lose, order, record, started, submit, wait, wait_for};
 
 /// The protocol's real constants.
 fn sixteen() -> Setup {
@@ -26,23 +24,6 @@ fn with_f_censoring_leaders_of_sixteen_every_request_commits() {
     wait_for(&mut world, &ids);
     assert!(world.reached()[Feat::Censored] > 0);
     println!("With 5 of 16 leaders censoring, the last request took {:.1?}", world.now() - began);
-}
-
-#[test]
-fn one_straggler_of_sixteen_just_inside_the_timeout_costs_under_30_percent() {
-    let throughput = |delay, length: Duration| {
-        let mut world = started(sixteen());
-        let mut load = Saturation::new(160);
-        load.run(&mut world, |now, _| now > secs(4));
-        world.corrupt(3, &[Trick::Straggle(delay)], &[], 1.0);
-        let (end, before) = (world.now() + length, load.ordered());
-        load.run(&mut world, |now, _| now >= end);
-        (load.ordered() - before) as f64 / length.as_secs_f64()
-    };
-    // Without a fault the pace is steady. With one, the straggler is removed, returns, and is removed again.
-    let share = throughput(Options::default().epoch_timeout.mul_f64(0.9), secs(60)) / throughput(ms(0), secs(8));
-    println!("With one straggler of 16, throughput is {:.0}% of the fault-free figure", 100.0 * share);
-    assert!(share > 0.7, "throughput fell to {share}");
 }
 
 #[test]
@@ -199,5 +180,48 @@ fn a_flooding_client_delays_only_itself() {
     let (number, _) = world.ordered(&id).unwrap();
     let ahead: usize = world.blocks().take(number as usize).map(|(_, count)| count).sum();
     assert!(ahead < 1000, "{ahead} of the flood went first");
+    world.settle();
+}
+
+#[test]
+fn a_reader_gets_no_request_ordered_past_broadcast() {
+    let mut world = started(Setup::of(4));
+    let reader = world.join(4).unwrap();
+    world.run_for(secs(1));
+    world.corrupt(reader, &[], &[], 1.0);
+    let request = world.transaction(Client::Alice, 0);
+    world.forward(reader, &request);
+    world.run_for(secs(5));
+    assert_eq!(world.height(), 1);
+}
+
+#[test]
+fn a_node_that_claims_again_and_again_to_be_wiped_gets_ever_less_work_out_of_the_others() {
+    let mut world = started(Setup::of(4));
+    world.corrupt(3, &[Trick::MutedAgainAndAgain, Trick::CallForSlots], &[0, 1, 2], 1.0);
+    let [first, _, third] = [(); 3].map(|()| {
+        let before = world.syncs(0);
+        world.run_for(secs(320));
+        world.syncs(0) - before
+    });
+    assert!(0 < third && third < first / 4 && third < 320, "{first} syncs at first, and {third} later");
+}
+
+#[test]
+fn bodies_that_no_block_holds_are_reclaimed() {
+    let mut world = started(Setup { file_limit: Some(32 << 10), ..Setup::of(4) });
+    // The checker hears of no decision, so it takes a whole pipeline of bodies before it sees the trick.
+    world.corrupt(0, &[Trick::Lure], &[1], 1.0);
+    lose(&mut world, |_, to, message| {
+        to == 1 && matches!(message, mir::Message::Commit(_) | mir::Message::Decided { .. })
+    });
+    submit(&mut world, 2, 1);
+    wait(&mut world, |world| world.ledger_bytes(1) > 200_000);
+    world.retrain(0, &[], &[]);
+    world.heal();
+    for _ in 0..60 {
+        order(&mut world, 2, 1);
+    }
+    wait(&mut world, |world| world.ledger_bytes(1) < world.ledger_bytes(2) + 100_000);
     world.settle();
 }

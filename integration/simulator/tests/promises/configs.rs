@@ -6,7 +6,7 @@ use fabric_protos::Digest;
 use mir::Kind;
 use mir::Message::{Commit, Propose};
 use simulator::cast::{Client, id_of};
-use simulator::{Change, Fate, Feat, Setup, World, ms, secs};
+use simulator::{Change, Fate, Feat, Setup, Trick, World, ms, secs};
 
 use crate::{order, record, started, submit, wait, wait_for};
 
@@ -184,6 +184,9 @@ fn a_removal_waits_until_those_that_stay_hold_the_bodies() {
     let removal = propose(&mut world, 0, Change::Remove(3));
     world.run_for(secs(10));
     assert!(world.ordered(&removal).is_none());
+    // The channel does not wait with it.
+    order(&mut world, 0, 5);
+    assert!(world.ordered(&removal).is_none());
     world.heal();
     wait_for(&mut world, &[removal]);
     assert!((0..3).filter(|&node| world.missing_bodies(node) == 0).count() >= 2);
@@ -202,4 +205,69 @@ fn a_node_catches_up_although_all_others_have_new_keys() {
         order(&mut world, 0, 10);
         world.settle();
     }
+}
+
+#[test]
+fn replacing_a_dead_node_does_not_wait_for_the_new_ones_backfill() {
+    let mut world = started(Setup::of(4));
+    for _ in 0..100 {
+        order(&mut world, 0, 3);
+    }
+    world.crash(3);
+    let new = world.join(4).unwrap();
+    world.filter(move |_, to, message| match message {
+        Message::Lto(lto::Message::Parts { fetch, .. }) if to == new && fetch.key == fetch.body => Fate::Delay(ms(900)),
+        _ => Fate::Pass,
+    });
+    wait(&mut world, |world| world.report(new).is_some_and(|report| report.height == world.height()));
+    let mut ids = Vec::new();
+    for change in [Change::Add(4), Change::Remove(3)] {
+        let update = propose(&mut world, 0, change);
+        for _ in 0..100 {
+            ids.push((world.submit(0), world.now()));
+            world.run_for(ms(100));
+        }
+        assert!(world.ordered(&update).is_some() && world.missing_bodies(new) > 100);
+    }
+    let longest =
+        ids.iter().map(|(id, sent)| world.ordered(id).map_or(world.now(), |(_, at)| at) - *sent).max().unwrap();
+    println!("While a dead node is replaced, the longest wait is {longest:.1?}");
+    assert!(longest < secs(5), "{longest:?}");
+    world.settle();
+}
+
+#[test]
+fn a_node_whose_join_block_only_a_traitor_has_sealed_helps_the_others_to_it() {
+    for shape in SHAPES {
+        let mut world = started(Setup { shape, ..Setup::of(4) });
+        let addition = propose(&mut world, 0, Change::Add(4));
+        wait_for(&mut world, &[addition]);
+        world.run_for(secs(1));
+        world.corrupt(3, &[Trick::WithholdShares], &[], 1.0);
+        world.filter(
+            |from, _, message| {
+                if from == 3 && matches!(message, Message::Blocks { .. }) { Fate::Drop } else { Fate::Pass }
+            },
+        );
+        let update = propose(&mut world, 0, Change::MaxMessageCount(2));
+        wait_for(&mut world, &[update]);
+        world.run_for(secs(1));
+        assert!((0..3).all(|node| world.report(node).unwrap().height < world.height()));
+        world.join(4).unwrap();
+        order(&mut world, 0, 5);
+        world.settle();
+    }
+}
+
+#[test]
+fn a_consenter_that_was_removed_several_configs_ago_still_hands_over_its_requests() {
+    let mut world = started(Setup::of(4));
+    world.isolate(&[3]);
+    let ids = submit(&mut world, 3, 5);
+    for change in [Change::Remove(3), Change::MaxMessageCount(2), Change::MaxMessageCount(3)] {
+        make(&mut world, 0, change);
+    }
+    (0..3).for_each(|node| world.restart(node));
+    world.heal();
+    wait_for(&mut world, &ids);
 }

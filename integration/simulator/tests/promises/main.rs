@@ -3,6 +3,7 @@
 //! The oracle checks safety throughout each script, and `settle` checks liveness at its end. To watch one, set
 //! `SIMULATOR_LOG` to `debug` or `trace`.
 
+mod attacks;
 mod byzantine;
 mod configs;
 mod epochs;

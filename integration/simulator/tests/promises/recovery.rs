@@ -1,10 +1,11 @@
 //! Crashes, bad disks and lost disks.
 
 use chain::{Backfill, Message};
+use mir::Message::{Commit, Decided, Prepare};
 use simulator::cast::{Client, id_of};
-use simulator::{Fate, Feat, Setup, ms, secs};
+use simulator::{Fate, Feat, Setup, World, ms, secs};
 
-use crate::{order, started, submit, wait, wait_for};
+use crate::{led_by, order, started, submit, wait, wait_for};
 
 #[test]
 fn all_nodes_restart_at_once_at_any_moment_and_lose_nothing() {
@@ -105,5 +106,65 @@ fn a_node_without_a_body_serves_it_on_demand_after_its_leader_is_lost() {
     assert!((1..7).all(|node| world.missing_bodies(node) > 0));
     world.wipe(0);
     world.wipe(1);
+    world.settle();
+}
+
+/// Only n0 sees the PREPAREs of n1 and n2, and only n0 seals the block. Then it is cut off.
+fn a_block_that_only_n0_has() -> World {
+    let mut world = started(Setup::of(4));
+    world.filter(|from, to, message| match message {
+        Message::Mir { message: Prepare(_), .. } if (from == 1 || from == 2) && to != 0 => Fate::Drop,
+        Message::Mir { message: Commit(_) | Decided { .. }, .. } if to == 3 => Fate::Drop,
+        Message::Share { .. } if to != 0 => Fate::Drop,
+        Message::Blocks { .. } => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    let request = led_by(&mut world, 0);
+    world.broadcast(0, &request);
+    world.run_for(ms(500));
+    assert_eq!([0, 1, 2, 3].map(|node| world.report(node).unwrap().height), [2, 1, 1, 1]);
+    world.isolate(&[0]);
+    world.remove_filter();
+    world
+}
+
+#[test]
+fn a_wiped_node_abstains_although_nobody_in_reach_has_seen_its_votes() {
+    let mut world = a_block_that_only_n0_has();
+    for node in [1, 2] {
+        world.wipe(node);
+        world.start(node);
+        world.run_for(secs(5));
+        assert!(world.report(node).unwrap().abstains.is_some());
+    }
+    world.submit(3);
+    world.run_for(secs(30));
+    assert_eq!(world.height(), 2);
+}
+
+#[test]
+fn every_node_is_wiped_in_turn_and_the_chain_stays_whole() {
+    let mut world = a_block_that_only_n0_has();
+    for node in [1, 2, 3, 0, 1] {
+        world.wipe(node);
+        world.start(node);
+        world.run_for(secs(1));
+        world.heal();
+        wait(&mut world, |world| world.has_recovered(node));
+        order(&mut world, node, 3);
+    }
+    world.settle();
+}
+
+#[test]
+fn a_founder_that_starts_late_votes_at_once_when_it_is_needed() {
+    let mut world = World::new(Setup::of(4));
+    world.crash(3);
+    world.run_for(secs(1));
+    order(&mut world, 0, 20);
+    world.crash(2);
+    world.start(3);
+    order(&mut world, 0, 20);
+    assert_eq!(world.reached()[Feat::Muted], 0);
     world.settle();
 }

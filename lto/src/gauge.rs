@@ -1,0 +1,165 @@
+//! Measures the [`Yardstick`]: how long it takes to reach a quorum, and how fast bodies come from one.
+//!
+//! A probe is a fetch of a body that nobody has. It arrives among the votes, waits for the recipient's disk as a
+//! vote would, and is answered among the bodies, so it meets every queue that a checked vote depends on.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use mir::{Committee, Digest, Samples, Time, Yardstick};
+
+use crate::message::{Fetch, Message};
+use crate::{Lto, Peer};
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+/// A link is judged by the worst of this many probes, so that jitter counts as delay.
+const PROBES_KEPT: usize = 4;
+/// No body has this hash.
+const NO_BODY: Digest = [0; 32];
+/// The time of a smaller transfer says more about the distance than about the rate.
+const TELLING_BYTES: usize = 1 << 20;
+const SLOWEST_RATE: u64 = 100_000;
+
+/// What is known of the way to one node and back. The node can make it look as bad as it likes.
+#[derive(Default)]
+struct Link {
+    round_trips: VecDeque<Duration>,
+    /// When the first probe since its last answer was sent.
+    unanswered_since: Option<Time>,
+    rate: Option<u64>,
+}
+
+impl Link {
+    /// A queue that has just built up shows in the wait, long before an answer gets through it.
+    fn round_trip(&self, now: Time) -> Duration {
+        let waiting = self.unanswered_since.map(|since| now.saturating_sub(since));
+        self.round_trips.iter().copied().chain(waiting).max().unwrap_or_default()
+    }
+}
+
+pub(crate) struct Gauge<P> {
+    links: BTreeMap<P, Link>,
+    /// How long this node's own workers take over a body, and its own disk over a write.
+    exams: Samples,
+    writes: Samples,
+    next_probe_at: Time,
+    next_reading_at: Time,
+    reading: Yardstick,
+}
+
+impl<P> Default for Gauge<P> {
+    fn default() -> Self {
+        let (links, exams, writes, next_probe_at, next_reading_at, reading) = Default::default();
+        Self { links, exams, writes, next_probe_at, next_reading_at, reading }
+    }
+}
+
+impl<P: Peer> Gauge<P> {
+    pub fn set_nodes(&mut self, others: impl Iterator<Item = P>) {
+        self.links = others.map(|node| (node, self.links.remove(&node).unwrap_or_default())).collect();
+    }
+
+    pub fn note_exam(&mut self, took: Duration) {
+        self.exams.add(took);
+    }
+
+    pub fn note_transfer(&mut self, from: P, bytes: usize, took: Duration) {
+        if let Some(link) = self.links.get_mut(&from).filter(|_| bytes >= TELLING_BYTES) {
+            link.rate = Some((bytes as f64 / took.as_secs_f64()) as u64);
+        }
+    }
+
+    pub fn note_answer(&mut self, now: Time, from: P, probe: &Fetch) {
+        let sent = Time::from_micros(probe.key.first_chunk().map_or(0, |micros| u64::from_be_bytes(*micros)));
+        if let Some(link) = self.links.get_mut(&from) {
+            link.round_trips.truncate(PROBES_KEPT - 1);
+            link.round_trips.push_front(now.saturating_sub(sent));
+            link.unanswered_since = None;
+        }
+    }
+
+    /// With this node, the best Q−1 links make a quorum. The f others cannot change what the last of them shows.
+    fn read(&self, now: Time) -> Yardstick {
+        let needed = Committee::new(self.links.len() + 1).map_or(0, |committee| committee.quorum() - 1);
+        let mut trips: Vec<_> = self.links.values().map(|link| link.round_trip(now)).collect();
+        let mut rates: Vec<_> = self.links.values().map(|link| link.rate.unwrap_or(u64::MAX)).collect();
+        trips.sort_unstable();
+        rates.sort_unstable_by(|a, b| b.cmp(a));
+        let (trip, rate) = needed.checked_sub(1).map_or((Duration::ZERO, u64::MAX), |last| (trips[last], rates[last]));
+        Yardstick {
+            round_trip: trip + self.exams.median() + self.writes.median(),
+            rate: rate.clamp(SLOWEST_RATE, Yardstick::FASTEST_RATE),
+        }
+    }
+}
+
+impl Fetch {
+    pub fn is_probe(&self) -> bool {
+        self.body == NO_BODY
+    }
+}
+
+impl<P: Peer> Lto<P> {
+    /// Says how long a write to the ledger and the vote log took.
+    pub fn note_write(&mut self, took: Duration) {
+        self.gauge.writes.add(took);
+    }
+
+    pub(crate) fn yardstick(&self) -> Yardstick {
+        self.gauge.reading
+    }
+
+    /// Call this only while there is work, so that an idle channel costs nothing.
+    pub(crate) fn measure(&mut self) {
+        if self.now >= self.gauge.next_probe_at {
+            self.gauge.next_probe_at = self.now + PROBE_INTERVAL;
+            let mut key = Digest::default();
+            key[..8].copy_from_slice(&(self.now.as_micros() as u64).to_be_bytes());
+            for (&node, link) in &mut self.gauge.links {
+                link.unanswered_since.get_or_insert(self.now);
+                let probe = Fetch { key, body: NO_BODY, positions: Vec::new() };
+                self.outputs.push(crate::Output::Send(node, Message::Fetch(probe)));
+            }
+        }
+        if self.now >= self.gauge.next_reading_at {
+            self.gauge.next_reading_at = self.now + PROBE_INTERVAL / 10;
+            self.gauge.reading = self.gauge.read(self.now);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each of the other nodes answers one probe after so many milliseconds, or never.
+    fn round_trip(answers: &[Option<u64>]) -> u128 {
+        let mut gauge = Gauge::default();
+        gauge.set_nodes(0..answers.len());
+        for (node, answer) in answers.iter().enumerate() {
+            gauge.links.get_mut(&node).unwrap().unanswered_since = Some(Time::ZERO);
+            let probe = Fetch { key: [0; 32], body: NO_BODY, positions: Vec::new() };
+            answer.inspect(|&millis| gauge.note_answer(Time::from_millis(millis), node, &probe));
+        }
+        gauge.read(Time::from_secs(9)).round_trip.as_millis()
+    }
+
+    #[test]
+    fn f_nodes_cannot_stretch_the_yardstick_and_more_can() {
+        assert_eq!(round_trip(&[Some(10), None, Some(20)]), 20);
+        assert_eq!(round_trip(&[Some(10), Some(5000), None, Some(30), Some(20), Some(40)]), 40);
+        assert_eq!(round_trip(&[Some(10), None, Some(700)]), 700);
+        assert_eq!(round_trip(&[Some(10), None, None]), 9000);
+    }
+
+    #[test]
+    fn the_rate_falls_only_when_bodies_are_slow_from_more_than_f_nodes() {
+        let mut gauge = Gauge::default();
+        gauge.set_nodes(0..3);
+        let rates = [0, 1].map(|node| {
+            gauge.note_transfer(node, 2_000_000, Duration::from_secs(1));
+            gauge.read(Time::ZERO).rate
+        });
+        assert_eq!(rates, [Yardstick::FASTEST_RATE, 2_000_000]);
+    }
+}
