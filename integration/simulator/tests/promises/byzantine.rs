@@ -4,7 +4,7 @@ use chain::{Message, Options};
 use simulator::cast::{Client, id_of};
 use simulator::{Change, Fate, Feat, Flaw, Setup, Trick, World, ms, secs};
 
-use crate::{epoch, lose, order, record, started, submit, wait, wait_for};
+use crate::{epoch, led_by, lose, order, record, started, submit, wait, wait_for};
 
 /// The protocol's real constants.
 fn sixteen() -> Setup {
@@ -215,8 +215,11 @@ fn bodies_that_no_block_holds_are_reclaimed() {
     lose(&mut world, |_, to, message| {
         to == 1 && matches!(message, mir::Message::Commit(_) | mir::Message::Decided { .. })
     });
-    submit(&mut world, 2, 1);
-    wait(&mut world, |world| world.ledger_bytes(1) > 200_000);
+    for _ in 0..80 {
+        let request = led_by(&mut world, 2);
+        world.broadcast(2, &request);
+    }
+    wait(&mut world, |world| world.ledger_bytes(1) > world.ledger_bytes(2) + 200_000);
     world.retrain(0, &[], &[]);
     world.heal();
     for _ in 0..60 {
