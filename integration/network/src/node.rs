@@ -118,8 +118,13 @@ impl Node {
 
     /// The sum of a metric's series, if it has any.
     pub fn metric(&self, name: &str) -> Option<f64> {
+        self.metric_with(name, "")
+    }
+
+    /// The same for the series with this label, such as `kind="gracious"`.
+    pub fn metric_with(&self, name: &str, label: &str) -> Option<f64> {
         let (_, page) = self.operations("/metrics");
-        let series = page.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
+        let series = page.lines().filter(|line| line.split(['{', ' ']).next() == Some(name) && line.contains(label));
         series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|a, b| a + b)
     }
 }

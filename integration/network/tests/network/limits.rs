@@ -15,13 +15,13 @@ use fabric_protos::orderer::BatchSize;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
-use mir_orderer::client::{TlsFiles, Transport};
 use msp::issue::{self, Source};
 use network_tests::{Channel, Network, Node, PATIENCE, block_on, eventually};
 use prost::Message;
 use tonic::{Code, Status};
 
-use crate::raw::{BROADCAST, Call, Connection, HEALTH, LINK};
+use crate::link::Caller;
+use crate::raw::{BROADCAST, Call, Connection, HEALTH};
 use crate::refusal;
 
 const MB: usize = 1 << 20;
@@ -192,27 +192,6 @@ fn long_chain(length: usize) -> Organization {
     Organization { name: "Long".into(), msp }
 }
 
-/// As in `cluster.proto`.
-#[derive(Message)]
-struct Piece {
-    #[prost(message, optional, tag = "1")]
-    hello: Option<Hello>,
-}
-
-#[derive(Message)]
-struct Hello {
-    #[prost(uint32, tag = "1")]
-    protocol_version: u32,
-    #[prost(string, tag = "2")]
-    channel: String,
-    #[prost(uint32, tag = "3")]
-    connection: u32,
-    #[prost(bytes = "bytes", tag = "4")]
-    identity: Bytes,
-    #[prost(bytes = "bytes", tag = "5")]
-    signature: Bytes,
-}
-
 #[test]
 fn a_faulty_consenter_cannot_fill_the_memory_of_another() {
     let network = capped(4);
@@ -221,18 +200,11 @@ fn a_faulty_consenter_cannot_fill_the_memory_of_another() {
     channel.order(&network.nodes);
     faulty.kill();
 
-    let [certificate, key] = ["server.crt", "server.key"].map(|file| faulty.home().join("tls").join(file));
-    let tls_key = msp::PublicKey::of_certificate_pem(&std::fs::read(&certificate).unwrap()).unwrap();
-    let files = TlsFiles { client: Some((certificate, key)), ..network.layout.client_tls() };
-    let (transport, signer) = (Transport::tls(&files, PATIENCE).unwrap(), faulty.layout.member().signer().unwrap());
-    let signature = signer.sign(&[&b"mir-orderer cluster TLS key\0"[..], &tls_key.id()].concat());
+    let caller = Caller::node(&network, faulty);
     let start = Bytes::from(vec![0; 40 * MB]);
     let links = (0..=16).map(|connection| {
         block_on(async {
-            let mut link = Connection::open(&others[0], &transport).await.unwrap().call(LINK).await;
-            let (channel, identity, signature) =
-                (channel.name().into(), signer.serialized().clone(), signature.clone());
-            link.send(&Piece { hello: Some(Hello { protocol_version: 1, channel, connection, identity, signature }) });
+            let mut link = caller.greet(&others[0], &channel, connection).await;
             link.begin(120 * MB as u32, start.clone());
             link
         })

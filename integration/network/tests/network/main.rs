@@ -4,10 +4,13 @@ mod channels;
 mod clients;
 mod commands;
 mod faults;
+mod hostile;
 mod limits;
+mod link;
 mod membership;
 mod operations;
 mod raw;
+mod relay;
 mod storage;
 
 use mir_orderer::client::Error;

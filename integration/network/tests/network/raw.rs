@@ -51,6 +51,10 @@ impl Call {
         self.begin(message.encoded_len() as u32, message.encode_to_vec().into());
     }
 
+    pub fn into_parts(self) -> (SendStream<Bytes>, ResponseFuture) {
+        (self.request, self.response)
+    }
+
     /// Waits for the node to end the call.
     pub async fn end(self) -> Status {
         let (head, mut body) = self.response.await.unwrap().into_parts();
