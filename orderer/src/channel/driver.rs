@@ -10,24 +10,19 @@ use anyhow::Context as _;
 use chain::{Action, Admitted, Chain, Event, Job, Membership, Opened, Rules};
 use ledger::Journal;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 use tokio::task::{JoinHandle, spawn_blocking, yield_now};
 use tokio::time::sleep;
 use tracing::{Span, info, warn};
 
+use super::inbox::{Inbox, Inputs};
 use super::window::{Load, Receipt, Window};
 use super::{Channel, Phase};
 use crate::cluster::{LinkEvent, Links};
 
-/// The most inputs in one turn, so that a flood of them delays neither the timers nor other channels.
-const TURN_INPUTS: usize = 1024;
 /// Hashing this much costs less than handing the job to another thread.
 const INLINE_HASH_BYTES: usize = 8 << 10;
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
-
-/// Unbounded in itself: links, streams and the chain each bound what they have in it. It ends with its chain, so
-/// nothing meant for one chain reaches the next.
-pub type Inbox = mpsc::UnboundedSender<Input>;
 
 pub enum Input {
     Event(Event),
@@ -58,8 +53,10 @@ pub struct Driver {
     chain: Chain,
     /// The rules of the last membership.
     rules: Option<Arc<Rules>>,
+    /// The number of the newest config block when the chain was opened.
+    opened_at_config: u64,
     inbox: Inbox,
-    inputs: mpsc::UnboundedReceiver<Input>,
+    inputs: Inputs,
     window: Window<Admitted>,
     links: Links,
     votes: Arc<Mutex<Journal>>,
@@ -69,19 +66,20 @@ pub struct Driver {
 }
 
 impl Driver {
-    pub fn new(channel: Arc<Channel>, Opened { chain, votes, intake }: Opened) -> Self {
-        let (inbox, inputs) = mpsc::unbounded_channel();
+    pub fn new(channel: Arc<Channel>, Opened { chain, votes, intake }: Opened, last_config: u64) -> Self {
+        let (inboxes, inputs) = Inputs::new();
         Self {
-            links: Links::new(&channel.name, channel.context.metrics.clone(), inbox.clone()),
+            inbox: inboxes.main.clone(),
+            links: Links::new(&channel.name, channel.context.clone(), inboxes),
             window: Window::new(Load { requests: chain::INTAKE_WINDOW_REQUESTS, bytes: chain::INTAKE_WINDOW_BYTES }),
             votes: Arc::new(votes.into()),
             intake: Arc::new(intake.into()),
             rules: None,
+            opened_at_config: last_config,
             ledger_write: None,
             intake_write: None,
             channel,
             chain,
-            inbox,
             inputs,
         }
     }
@@ -108,7 +106,7 @@ impl Driver {
             tokio::select! {
                 biased;
                 () = &mut closing => return Stop::Closing,
-                _ = self.inputs.recv_many(&mut inputs, TURN_INPUTS) => {}
+                () = self.inputs.take(&mut inputs) => {}
                 () = &mut timer => {}
             }
         }
@@ -233,7 +231,10 @@ impl Driver {
         let roots = membership.configs.iter().flat_map(|config| config.tls_roots()).collect();
         let orderer_roots = membership.configs.iter().flat_map(|config| config.orderer_tls_roots()).collect();
         channel.context.tls.set_channel_roots(&channel.name, roots, orderer_roots);
-        self.links.reconfigure(&channel.context.dialer, membership.clone());
+        // A new config comes into force as its block reaches the disk, before any block can follow.
+        let is_new = self.rules.is_some();
+        let last_config = if is_new { self.chain.report().height.saturating_sub(1) } else { self.opened_at_config };
+        self.links.reconfigure(membership.clone(), last_config);
 
         if membership.rules.config().in_maintenance() {
             // The pending requests wait until maintenance ends, and must not keep out the update that ends it.

@@ -1,7 +1,7 @@
 //! One channel at run time: a [`Channel`] for the services to hold, and the task behind it that drives the chain.
 //!
 //! - `supervisor`: opens the chain, and opens it again after a failure.
-//! - `driver`: feeds the chain its events and performs its actions.
+//! - `driver`: feeds the chain its events and performs its actions. `inbox`: what waits for it.
 //! - `window`: flow control for clients' requests.
 //! - `store`: the channel's files. `takeover`: importing a stock orderer's.
 //! - `blocks`: reading blocks, and waiting for their bodies.
@@ -10,6 +10,7 @@
 mod blocks;
 mod context;
 mod driver;
+mod inbox;
 mod store;
 mod supervisor;
 mod takeover;
@@ -30,7 +31,11 @@ use tokio_util::sync::CancellationToken;
 pub use self::blocks::{BlockError, BlockId};
 pub(crate) use self::blocks::{Cursor, Rest};
 pub(crate) use self::context::{Context, unix_time};
-pub(crate) use self::driver::{Inbox, Input};
+pub(crate) use self::driver::Input;
+use self::inbox::Inbox;
+pub(crate) use self::inbox::Inboxes;
+#[cfg(test)]
+pub(crate) use self::inbox::Inputs;
 use self::store::Store;
 pub(crate) use self::window::Receipt;
 use crate::metrics::ChannelMetrics;

@@ -68,6 +68,12 @@ impl Store {
         Ok(write.run(&mut writer.as_mut().context("the ledger is closed")?.ledger, votes)?)
     }
 
+    /// The number of the newest config block, or 0 if the ledger is empty.
+    pub fn last_config(&self) -> anyhow::Result<u64> {
+        let numbers = self.read(Reader::config_blocks).context("the ledger is closed")?;
+        Ok(numbers.context("cannot read the ledger")?.last().copied().unwrap_or(0))
+    }
+
     /// `None` if the ledger is closed.
     pub fn read<T>(&self, read: impl FnOnce(&Reader) -> T) -> Option<T> {
         self.reader.read().as_ref().map(read)

@@ -76,11 +76,12 @@ async fn supervise(channel: &Arc<Channel>) {
 async fn open(channel: &Arc<Channel>) -> Result<Driver, Stop> {
     let (opener, span) = (channel.clone(), Span::current());
     let turn = OPENING.acquire().await;
-    let mut opening = spawn_blocking(move || span.in_scope(|| opener.store.open_chain(&opener)));
+    let open = move || anyhow::Ok((opener.store.open_chain(&opener)?, opener.store.last_config()?));
+    let mut opening = spawn_blocking(move || span.in_scope(open));
     let in_turn = timeout(LONGEST_TURN, &mut opening).await;
     drop(turn);
     match if let Ok(opened) = in_turn { opened } else { opening.await } {
-        Ok(Ok(opened)) => Ok(Driver::new(channel.clone(), opened)),
+        Ok(Ok((opened, last_config))) => Ok(Driver::new(channel.clone(), opened, last_config)),
         Ok(Err(error)) if error.is::<Refused>() => Err(Stop::Halted(format!("{error:#}"))),
         Ok(Err(error)) => Err(Stop::Failed(format!("{error:#}"))),
         Err(_) => Err(Stop::Panicked),

@@ -8,6 +8,7 @@ use tokio::task::JoinSet;
 use super::MAX_CONNECTIONS;
 use super::handshake::Proven;
 use super::outbox::Outbox;
+use super::standing::Standing;
 use crate::grpc::budget::Budget;
 
 /// The links that mere readers may have, in all and for one identity. The oldest makes way, since it may be dead.
@@ -17,7 +18,7 @@ const LINKS_PER_READER: usize = 2 * (1 + MAX_CONNECTIONS);
 /// Dropping it ends the link.
 pub struct Accepted {
     pub caller: Proven,
-    pub known_as: Option<KeyId>,
+    pub standing: Standing,
     pub connection: usize,
     pub outbox: Outbox,
     /// For the unfinished packets on all of the caller's links.
@@ -28,11 +29,11 @@ pub struct Accepted {
 impl Accepted {
     /// A consenter is one caller whatever it uses as its other key.
     fn is_from(&self, caller: &Proven, known_as: Option<KeyId>) -> bool {
-        self.known_as == known_as && (known_as.is_some() || self.caller == *caller)
+        self.standing.known_as() == known_as && (known_as.is_some() || self.caller == *caller)
     }
 
     fn replaces(&self, old: &Self) -> bool {
-        old.is_from(&self.caller, self.known_as) && self.connection == old.connection
+        old.is_from(&self.caller, self.standing.known_as()) && self.connection == old.connection
     }
 }
 
@@ -43,7 +44,7 @@ pub struct Callers(Vec<Accepted>);
 impl Callers {
     pub fn insert(&mut self, link: Accepted) {
         self.0.retain(|old| old.outbox.backlog().is_some() && !link.replaces(old));
-        if link.known_as.is_none() {
+        if link.standing.known_as().is_none() {
             self.make_way(LINKS_PER_READER, |old| old.caller.msp_key == link.caller.msp_key);
             self.make_way(READER_LINKS, |_| true);
         }
@@ -65,7 +66,7 @@ impl Callers {
     }
 
     fn make_way(&mut self, limit: usize, counts: impl Fn(&Accepted) -> bool) {
-        let counts = |link: &Accepted| link.known_as.is_none() && counts(link);
+        let counts = |link: &Accepted| link.standing.known_as().is_none() && counts(link);
         if self.0.iter().filter(|link| counts(link)).count() >= limit
             && let Some(oldest) = self.0.iter().position(counts)
         {
@@ -88,10 +89,11 @@ mod tests {
             let (outbox, stream) = Outbox::new(IntCounter::new("sent", "Bytes sent.").unwrap());
             streams.push(stream);
             let caller = Proven { msp_key: key(msp_key), tls_key: key(tls_key), identity: Default::default() };
-            let known_as = known.then_some(caller.msp_key);
+            let reader = Standing::Reader { former: None, not_after: None };
+            let standing = if known { Standing::Consenter(caller.msp_key) } else { reader };
             callers.insert(Accepted {
                 caller,
-                known_as,
+                standing,
                 connection,
                 outbox,
                 budget: Budget::of(0),

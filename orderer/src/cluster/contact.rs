@@ -61,8 +61,8 @@ impl Shared {
                 Ok(body) => {
                     let up =
                         LinkEvent::Dialed { contact: self.key, node: node.clone(), connection, outbox: outbox.clone() };
-                    let _ = self.receiver.inbox.send(Input::Link(up));
-                    self.receiver.run(&mut receiver::inbound(body, 0)).await;
+                    let _ = self.receiver.inboxes.main.send(Input::Link(up));
+                    self.receiver.run(connection, &mut receiver::inbound(body, 0)).await;
                     (refused_since, warned) = (None, false);
                     drop(outbox);
                     // Calls from before this link ended must not count, or two nodes could hurry each other for ever.

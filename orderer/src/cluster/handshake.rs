@@ -2,7 +2,7 @@
 //! anyone else's connection, so it needs no nonce and is made once.
 
 use bytes::Bytes;
-use chain::{KeyId, Membership, PROTOCOL_VERSION};
+use chain::{KeyId, PROTOCOL_VERSION};
 use fabric_protos::msp::SerializedIdentity;
 use msp::{PublicKey, Signer};
 use prost::Message;
@@ -47,16 +47,6 @@ impl Proven {
 
     pub fn has_key(&self, key: KeyId) -> bool {
         self.msp_key == key || self.tls_key == key
-    }
-
-    pub fn is_admitted(&self, membership: &Membership) -> bool {
-        membership.admits(self.msp_key, self.tls_key, &self.identity)
-    }
-
-    /// The key by which the channel knows it as a present or recent consenter, rather than as a mere reader.
-    pub fn known_as(&self, membership: &Membership) -> Option<KeyId> {
-        // Without an identity, only the key can admit it.
-        [self.msp_key, self.tls_key].into_iter().find(|&key| membership.admits(key, key, &[]))
     }
 }
 

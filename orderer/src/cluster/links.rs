@@ -10,18 +10,21 @@ use std::task::Waker;
 use chain::{Event, KeyId, Lane, Membership, Message, Sender};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
-use tracing::Instrument;
+use tracing::{Instrument, debug};
 
 use super::callers::{Accepted, Callers};
 use super::contact::Contact;
-use super::dialer::{Dialer, Node};
+use super::dialer::Node;
 use super::handshake::Proven;
 use super::outbox::Outbox;
-use super::receiver::Receiver;
+use super::ration::{Ration, Rations};
+use super::receiver::{Gate, Receiver};
+use super::room::{Place, Rooms};
+use super::standing::{Standing, asks_for_data, is_consenter};
 use super::{Counted, VOTES};
-use crate::channel::Inbox;
+use crate::channel::{Context, Inboxes};
 use crate::grpc::inbound::Inbound;
-use crate::metrics::{ChannelMetrics, Metrics};
+use crate::metrics::ChannelMetrics;
 
 /// What may wait to leave on one link, to a consenter and to a mere reader.
 const OUTBOX_BYTES: usize = 32 << 20;
@@ -33,21 +36,15 @@ const PACKET_BYTES: usize = 128 << 20;
 const READER_PACKET_BYTES: usize = 4 << 20;
 
 pub enum LinkEvent {
-    /// `place` is the message's share of what its link may have waiting.
-    Message {
-        from: Sender,
-        message: Message,
-        place: OwnedSemaphorePermit,
-    },
+    /// Only an outsider's has a `ration`.
+    Message { from: Sender, message: Message, place: Place, ration: Option<Arc<Ration>> },
     /// A link to a contact is up. `node` tells it from one to the contact's former address.
-    Dialed {
-        contact: KeyId,
-        node: Arc<Node>,
-        connection: usize,
-        outbox: Outbox,
-    },
+    Dialed { contact: KeyId, node: Arc<Node>, connection: usize, outbox: Outbox },
+    /// `turn` is its place among the handshakes under way.
     Accepted {
+        turn: OwnedSemaphorePermit,
         caller: Proven,
+        standing: Standing,
         admitted_by: Arc<Membership>,
         connection: usize,
         inbound: Box<Inbound>,
@@ -57,60 +54,76 @@ pub enum LinkEvent {
 
 pub struct Links {
     channel: Arc<str>,
-    metrics: Arc<Metrics>,
+    context: Arc<Context>,
     channel_metrics: Arc<ChannelMetrics>,
-    inbox: Inbox,
+    inboxes: Inboxes,
     membership: Option<Arc<Membership>>,
+    /// The number of the ledger's newest config block.
+    last_config: u64,
     packet_limit: Arc<AtomicUsize>,
     contacts: HashMap<KeyId, Contact>,
     callers: Callers,
+    /// By consenter. They outlast its links, as its waiting messages do.
+    rooms: HashMap<KeyId, Rooms>,
+    rations: Rations,
     /// Spreads bodies over connections that are equally idle.
     rotation: usize,
     unflushed: Vec<Waker>,
 }
 
 impl Links {
-    pub fn new(channel: &str, metrics: Arc<Metrics>, inbox: Inbox) -> Self {
+    pub fn new(channel: &str, context: Arc<Context>, inboxes: Inboxes) -> Self {
         Self {
             channel: channel.into(),
-            channel_metrics: metrics.channel(channel),
-            metrics,
-            inbox,
+            channel_metrics: context.metrics.channel(channel),
+            context,
+            inboxes,
             membership: None,
+            last_config: 0,
             packet_limit: Arc::new(PACKET_BYTES.into()),
             contacts: HashMap::new(),
             callers: Callers::default(),
+            rooms: HashMap::new(),
+            rations: Rations::default(),
             rotation: 0,
             unflushed: Vec::new(),
         }
     }
 
     /// Dials the new contacts, and ends the links of those who no longer belong.
-    pub fn reconfigure(&mut self, dialer: &Dialer, membership: Arc<Membership>) {
+    pub fn reconfigure(&mut self, membership: Arc<Membership>, last_config: u64) {
         let block_bytes = membership.rules.config().batch_size().absolute_max_bytes;
         self.packet_limit.fetch_max(block_bytes.saturating_add(block_bytes / 4) as usize, Relaxed);
 
         let mut former = std::mem::take(&mut self.contacts);
         for consenter in &membership.contacts {
-            let (key, node) = (KeyId(consenter.vote_key.id()), dialer.node(consenter));
+            let (key, node) = (KeyId(consenter.vote_key.id()), self.context.dialer.node(consenter));
             let kept = former.remove(&key).filter(|contact| Arc::ptr_eq(&contact.node, &node));
             let contact = kept.unwrap_or_else(|| {
-                let receiver = self.receiver(Sender::Dialed(key), self.packet_limit.clone());
+                let gate = self.consenter_gate(key);
+                let receiver = self.receiver(Sender::Dialed(key), gate, self.packet_limit.clone());
                 Contact::dial(&self.channel, key, node, receiver)
             });
             self.contacts.insert(key, contact);
         }
         // A caller whose standing has changed dials again, and so gets the limits that go with it.
-        self.callers.retain(|link| link.known_as == link.caller.known_as(&membership));
-        self.callers.retain(|link| link.caller.is_admitted(&membership));
-        self.membership = Some(membership);
+        let date = self.context.expiry_clock();
+        self.callers.retain(|link| Standing::of(&link.caller, &membership, date) == Ok(link.standing));
+        self.rooms.retain(|&key, _| is_consenter(key, &membership));
+        (self.membership, self.last_config) = (Some(membership), last_config);
     }
 
     /// What the chain must hear of this, if anything.
     pub fn handle(&mut self, event: LinkEvent) -> Option<Event> {
         match event {
-            LinkEvent::Message { from, message, place } => {
+            LinkEvent::Message { from, message, place, ration } => {
                 drop(place);
+                if ration.is_some()
+                    && let Some(reason) = self.reason_to_ignore(from, &message)
+                {
+                    debug!(?from, reason, "Ignored a request for data");
+                    return None;
+                }
                 Some(Event::Message { from, message })
             }
             LinkEvent::Dialed { contact: key, node, connection, outbox } => {
@@ -118,19 +131,33 @@ impl Links {
                 contact.outboxes.insert(connection, outbox);
                 Some(Event::Connected(key))
             }
-            LinkEvent::Accepted { caller, admitted_by, connection, inbound, outbox } => {
+            LinkEvent::Accepted { turn: _turn, caller, mut standing, admitted_by, connection, inbound, outbox } => {
                 let membership = self.membership.as_ref()?;
-                if Arc::ptr_eq(membership, &admitted_by) || caller.is_admitted(membership) {
-                    let known_as = caller.known_as(membership);
-                    let budget = self.callers.budget(&caller, known_as, 2 * self.limit_for(known_as).load(Relaxed));
-                    self.accept(
-                        Accepted { caller, known_as, connection, outbox, budget, task: JoinSet::new() },
-                        inbound,
-                    );
+                if !Arc::ptr_eq(membership, &admitted_by) {
+                    standing = Standing::of(&caller, membership, self.context.expiry_clock()).ok()?;
                 }
+                let known_as = standing.known_as();
+                let budget = self.callers.budget(&caller, known_as, 2 * self.limit_for(known_as).load(Relaxed));
+                self.accept(Accepted { caller, standing, connection, outbox, budget, task: JoinSet::new() }, inbound);
                 None
             }
         }
+    }
+
+    /// Why the chain must not hear an outsider's message. It is judged now, since the config may have changed while
+    /// it waited.
+    fn reason_to_ignore(&self, from: Sender, message: &Message) -> Option<&'static str> {
+        let (Sender::Caller { msp_key, .. }, Some(membership)) = (from, &self.membership) else { return None };
+        if !asks_for_data(message) {
+            return None;
+        }
+        let mut open = self.callers.of(msp_key).filter(|link| link.outbox.backlog().is_some());
+        if !open.any(|link| link.standing.may_ask(message, membership, self.last_config)) {
+            return Some("the caller may not read that here");
+        }
+        // As with Deliver, the disk is read for a caller no faster than the caller reads.
+        let has_room = |(outbox, limit): (&Outbox, usize)| outbox.backlog().is_some_and(|backlog| backlog < limit);
+        (!self.route(msp_key, false).is_some_and(has_room)).then_some("the caller has no link with room for the answer")
     }
 
     /// Queues a message for each node that has a link with room. It leaves at the next [`Links::flush`].
@@ -141,7 +168,7 @@ impl Links {
         for &key in to {
             let Some((outbox, limit)) = self.route(key, votes) else { continue };
             if !outbox.push(packet.get_or_insert_with(|| message.encode()), limit) {
-                self.metrics.cluster_dropped_messages.inc();
+                self.context.metrics.cluster_dropped_messages.inc();
             }
             let waker = outbox.take_waker();
             self.unflushed.extend(waker);
@@ -157,13 +184,18 @@ impl Links {
         let dialed = self.contacts.get(&key).into_iter().flat_map(|contact| &contact.outboxes);
         let dialed = dialed.map(|(&connection, outbox)| (connection, outbox, OUTBOX_BYTES));
         let accepted = self.callers.of(key).map(|link| {
-            (link.connection, &link.outbox, if link.known_as.is_some() { OUTBOX_BYTES } else { READER_OUTBOX_BYTES })
+            let limit = if link.standing.known_as().is_some() { OUTBOX_BYTES } else { READER_OUTBOX_BYTES };
+            (link.connection, &link.outbox, limit)
         });
         least_busy(dialed, votes, self.rotation).or_else(|| least_busy(accepted, votes, self.rotation))
     }
 
-    fn receiver(&self, from: Sender, limit: Arc<AtomicUsize>) -> Receiver {
-        Receiver { from, limit, inbox: self.inbox.clone(), metrics: self.channel_metrics.clone() }
+    fn receiver(&self, from: Sender, gate: Gate, limit: Arc<AtomicUsize>) -> Receiver {
+        Receiver { from, gate, limit, inboxes: self.inboxes.clone(), metrics: self.channel_metrics.clone() }
+    }
+
+    fn consenter_gate(&mut self, key: KeyId) -> Gate {
+        Gate::Consenter(self.rooms.entry(key).or_default().clone())
     }
 
     fn limit_for(&self, known_as: Option<KeyId>) -> Arc<AtomicUsize> {
@@ -171,13 +203,22 @@ impl Links {
     }
 
     fn accept(&mut self, mut link: Accepted, mut inbound: Box<Inbound>) {
-        link.known_as.and_then(|key| self.contacts.get(&key)).inspect(|contact| contact.hurry());
+        let (standing, known_as, connection) = (link.standing, link.standing.known_as(), link.connection);
+        known_as.and_then(|key| self.contacts.get(&key)).inspect(|contact| contact.hurry());
         let from = Sender::Caller { msp_key: link.caller.msp_key, tls_key: link.caller.tls_key };
-        let (receiver, outbox) = (self.receiver(from, self.limit_for(link.known_as)), link.outbox.clone());
+        let gate = match standing {
+            Standing::Consenter(key) => self.consenter_gate(key),
+            _ => Gate::Outsider(self.rations.of(known_as.unwrap_or(link.caller.msp_key))),
+        };
+        let (receiver, outbox) = (self.receiver(from, gate, self.limit_for(known_as)), link.outbox.clone());
         inbound.share = link.budget.share();
-        let counted = Counted::new(&self.metrics.cluster_ingress_streams);
+        let counted = Counted::new(&self.context.metrics.cluster_ingress_streams);
         let receive = async move {
-            receiver.run(&mut inbound).await;
+            tokio::select! {
+                biased;
+                () = standing.expiry() => debug!(?from, "A link ended, since its caller's certificate has expired"),
+                () = receiver.run(connection, &mut inbound) => {}
+            }
             drop((outbox, counted));
         };
         link.task.spawn(receive.in_current_span());

@@ -1,12 +1,14 @@
 //! The transport between ordering nodes: our own gRPC service (`proto/cluster.proto`) over mutual TLS.
 //!
 //! A *link* is one stream, for one channel and lane. A node dials links to each of a channel's contacts and sends on
-//! those; it sends on a link that another node dialed only when it has none of its own to that node.
+//! those; it sends on a link that another node dialed only when it has none of its own to that node. An *outsider*
+//! is a caller that is not one of the channel's present consenters.
 //!
 //! - `dialer`: connections, which all channels share.
-//! - `handshake`: how a caller proves its keys. `service`: accepting a link.
+//! - `handshake`: how a caller proves its keys. `standing`: what that entitles it to. `service`: accepting a link.
 //! - `links`: one channel's links, and which of them takes a message. `contact` dials them; `callers` dialed them.
 //! - `outbox`, `receiver`: the two directions of a link.
+//! - `room`: how much of a sender's may wait for the driver. `ration`: how fast outsiders are read.
 
 mod callers;
 mod contact;
@@ -14,8 +16,11 @@ mod dialer;
 mod handshake;
 mod links;
 mod outbox;
+mod ration;
 mod receiver;
+mod room;
 mod service;
+mod standing;
 
 use prometheus::IntGauge;
 

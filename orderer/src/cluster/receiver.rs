@@ -7,13 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use chain::{Message, Packet, Sender};
 use prost::Message as _;
-use tokio::sync::Semaphore;
 use tonic::body::Body;
 use tonic::{Code, Status};
 use tracing::{debug, warn};
 
 use super::LinkEvent;
-use crate::channel::{Inbox, Input};
+use super::ration::Ration;
+use super::room::{MESSAGE_BYTES, Rooms};
+use crate::channel::{Inboxes, Input};
 use crate::grpc::budget::Budget;
 use crate::grpc::inbound::{Inbound, PREFIX_BYTES};
 use crate::metrics::ChannelMetrics;
@@ -21,19 +22,22 @@ use crate::proto::{Piece, piece};
 
 /// What a head or a part costs beyond its bytes, so that empty ones are not free.
 pub const PIECE_OVERHEAD: usize = 32;
-/// A link is not read while this much of it waits for the driver, or one larger message.
-const WAITING_BYTES: usize = 2 << 20;
-/// What a message counts for at least, which bounds how many of one link are ahead of another link's.
-const MESSAGE_BYTES: usize = 8 << 10;
 
 /// Clients' use of memory must not hold links up, so they are no part of that budget.
 pub fn inbound(body: Body, limit: usize) -> Inbound {
     Inbound::new(body, limit, Budget::of(usize::MAX).share())
 }
 
+/// What holds a sender back. All of its links share it.
+pub enum Gate {
+    Consenter(Rooms),
+    Outsider(Arc<Ration>),
+}
+
 pub struct Receiver {
     pub from: Sender,
-    pub inbox: Inbox,
+    pub gate: Gate,
+    pub inboxes: Inboxes,
     /// The largest packet. It follows the channel's config.
     pub limit: Arc<AtomicUsize>,
     pub metrics: Arc<ChannelMetrics>,
@@ -41,8 +45,8 @@ pub struct Receiver {
 
 impl Receiver {
     /// Returns when the link has ended or must end.
-    pub async fn run(&self, inbound: &mut Inbound) {
-        match self.forward(inbound).await {
+    pub async fn run(&self, connection: usize, inbound: &mut Inbound) {
+        match self.forward(connection, inbound).await {
             Err(status) if matches!(status.code(), Code::InvalidArgument | Code::ResourceExhausted) => {
                 warn!(from = ?self.from, reason = %status.message(), "Closed a link that broke the protocol");
             }
@@ -50,15 +54,24 @@ impl Receiver {
         }
     }
 
-    async fn forward(&self, inbound: &mut Inbound) -> Result<(), Status> {
-        let room = Arc::new(Semaphore::new(WAITING_BYTES));
+    async fn forward(&self, connection: usize, inbound: &mut Inbound) -> Result<(), Status> {
         while let Some((packet, size)) = read_packet(inbound, || self.limit.load(Relaxed)).await? {
             self.metrics.cluster_received_bytes.inc_by(size as u64);
-            let charge = size.clamp(MESSAGE_BYTES, WAITING_BYTES) as u32;
-            let Ok(place) = room.clone().acquire_many_owned(charge).await else { break };
+            let weight = (size + packet.parts.len() * PIECE_OVERHEAD).max(MESSAGE_BYTES);
+            let place = match &self.gate {
+                Gate::Consenter(rooms) => rooms.of(connection).enter(weight).await,
+                Gate::Outsider(ration) => {
+                    ration.pay(weight).await;
+                    ration.room.enter(weight).await
+                }
+            };
             inbound.share.release(usize::MAX);
             let message = Message::decode(packet).map_err(|error| Status::invalid_argument(error.to_string()))?;
-            if self.inbox.send(Input::Link(LinkEvent::Message { from: self.from, message, place })).is_err() {
+            let (inbox, ration) = match &self.gate {
+                Gate::Consenter(_) => (&self.inboxes.main, None),
+                Gate::Outsider(ration) => (&self.inboxes.outsiders, Some(ration.clone())),
+            };
+            if inbox.send(Input::Link(LinkEvent::Message { from: self.from, message, place, ration })).is_err() {
                 break;
             }
         }
@@ -97,4 +110,41 @@ async fn read_piece(inbound: &mut Inbound, limit: usize, size: &mut usize) -> Re
     *size += PREFIX_BYTES + message.len();
     let kind = Piece::decode(message).ok().and_then(|piece| piece.kind);
     kind.map(Some).ok_or_else(|| Status::invalid_argument("a piece does not parse"))
+}
+
+#[cfg(test)]
+mod tests {
+    use chain::KeyId;
+    use futures_util::FutureExt;
+    use futures_util::future::join_all;
+    use tokio::task::unconstrained;
+
+    use super::*;
+    use crate::channel::Inputs;
+    use crate::cluster::MAX_CONNECTIONS;
+    use crate::cluster::outbox::Outbox;
+    use crate::grpc::outbound::request_body;
+    use crate::metrics::Metrics;
+
+    #[tokio::test]
+    async fn a_consenter_has_few_messages_waiting_however_many_links_it_floods() {
+        let ((inboxes, mut inputs), metrics) = (Inputs::new(), Metrics::new().channel("demo"));
+        let (from, gate) = (Sender::Dialed(KeyId([0; 32])), Gate::Consenter(Rooms::default()));
+        let receiver = &Receiver { from, gate, inboxes, limit: Arc::new(usize::MAX.into()), metrics };
+        let flood = |connection: usize| async move {
+            let (outbox, frames) = Outbox::new(receiver.metrics.cluster_sent_bytes.clone());
+            let packet = Message::NeedBlocks { first: connection as u64 }.encode();
+            assert!((0..1000).all(|_| outbox.push(&packet, usize::MAX)));
+            receiver.run(connection, &mut inbound(request_body(frames), 0)).await;
+        };
+        // The votes come last, and still find room.
+        assert!(unconstrained(join_all((0..=MAX_CONNECTIONS).rev().map(flood))).now_or_never().is_none());
+
+        let mut turn = Vec::new();
+        inputs.take(&mut turn).await;
+        let is_vote = |input: &&Input| {
+            matches!(input, Input::Link(LinkEvent::Message { message: Message::NeedBlocks { first: 0 }, .. }))
+        };
+        assert_eq!((turn.len(), turn.iter().filter(is_vote).count()), (128, 64));
+    }
 }

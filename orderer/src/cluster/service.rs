@@ -1,12 +1,15 @@
 //! Accepts a link. Until its caller is admitted, it costs one small message and one signature check.
 
+use std::iter;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chain::PROTOCOL_VERSION;
+use chain::{Membership, PROTOCOL_VERSION};
+use futures_util::{StreamExt, stream};
 use http::Response;
 use msp::PublicKey;
 use prost::Message;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tonic::Status;
 use tonic::body::Body;
@@ -14,6 +17,7 @@ use tracing::debug;
 
 use super::handshake::Proven;
 use super::outbox::Outbox;
+use super::standing::{Denial, Standing};
 use super::{LinkEvent, MAX_CONNECTIONS, PATH, receiver};
 use crate::channel::Input;
 use crate::grpc::{Methods, outbound};
@@ -23,17 +27,35 @@ use crate::tls::Caller;
 
 const HELLO_BYTES: usize = 32 << 10;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+/// Anyone can send a hello, so only this many of a kind wait for a worker or a driver, ahead of clients and votes.
+const HANDSHAKES: usize = 16;
+
+struct Service {
+    registry: Arc<Registry>,
+    /// For callers that show a consenter's TLS key, so that strangers cannot keep them waiting.
+    consenter_turns: Arc<Semaphore>,
+    other_turns: Arc<Semaphore>,
+}
+
+impl Service {
+    fn turns(&self, tls_key: &PublicKey, membership: &Membership) -> Arc<Semaphore> {
+        let is_listed = membership.contacts.iter().any(|contact| contact.client_tls_key == *tls_key);
+        if is_listed { &self.consenter_turns } else { &self.other_turns }.clone()
+    }
+}
 
 /// Adds the cluster service.
 pub fn add_to(methods: Methods, registry: Arc<Registry>) -> Methods {
-    methods.with(PATH, registry, |registry, caller, body| async move {
-        let accepted = accept(&registry, &caller, body).await;
+    let turns = || Arc::new(Semaphore::new(HANDSHAKES));
+    let service = Arc::new(Service { registry, consenter_turns: turns(), other_turns: turns() });
+    methods.with(PATH, service, |service, caller, body| async move {
+        let accepted = accept(&service, &caller, body).await;
         // Nodes join a channel one after another, so this is ordinary. The caller warns if it goes on.
         accepted.inspect_err(|status| debug!(caller = %caller.address, reason = %status.message(), "Refused a link"))
     })
 }
 
-async fn accept(registry: &Registry, caller: &Caller, body: Body) -> Result<Response<Body>, Status> {
+async fn accept(service: &Service, caller: &Caller, body: Body) -> Result<Response<Body>, Status> {
     let tls_key = caller.certificate.as_deref().and_then(|der| PublicKey::of_certificate_der(der).ok());
     let tls_key = tls_key.ok_or_else(|| Status::unauthenticated("a link needs a TLS client certificate"))?;
     let mut inbound = receiver::inbound(body, HELLO_BYTES);
@@ -51,21 +73,24 @@ async fn accept(registry: &Registry, caller: &Caller, body: Body) -> Result<Resp
         return Err(Status::invalid_argument(format!("a node may use {MAX_CONNECTIONS} connections for bodies")));
     }
 
+    let (registry, context) = (&service.registry, service.registry.context());
     let channel = registry.get(&hello.channel).ok_or_else(|| Status::not_found("it has not joined the channel"))?;
     let state = channel.state();
     let down = || Status::unavailable("the channel is not running there");
     let membership = state.membership.clone().filter(|_| state.outage().is_none()).ok_or_else(down)?;
-    let check = registry.context().workers.for_client(move || {
+    let turn = service.turns(&tls_key, &membership).acquire_owned().await.map_err(|_| down())?;
+    let date = context.expiry_clock();
+    // The check holds the turn, so that hanging up does not free it while a worker is busy.
+    let check = context.workers.for_client(move || {
         let caller = Proven::verify(&hello, &tls_key).map_err(Status::unauthenticated)?;
-        if !caller.is_admitted(&membership) {
-            return Err(Status::permission_denied("the caller is neither a consenter nor a reader of the channel"));
-        }
-        Ok((caller, membership))
+        let standing = Standing::of(&caller, &membership, date)?;
+        Ok::<_, Status>((turn, caller, standing, membership))
     });
-    let (caller, admitted_by) = check.await.ok_or_else(down)??;
+    let (turn, caller, standing, admitted_by) = check.await.ok_or_else(down)??;
 
     let (outbox, frames) = Outbox::new(channel.metrics.cluster_sent_bytes.clone());
     let inbound = Box::new(inbound);
-    channel.send(Input::Link(LinkEvent::Accepted { caller, admitted_by, connection, inbound, outbox }));
-    Ok(outbound::response(frames))
+    channel.send(Input::Link(LinkEvent::Accepted { turn, caller, standing, admitted_by, connection, inbound, outbox }));
+    let last_words = stream::iter(iter::from_fn(move || standing.has_expired().then(|| Err(Denial::Expired.into()))));
+    Ok(outbound::response(frames.chain(last_words.take(1))))
 }
