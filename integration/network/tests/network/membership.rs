@@ -63,3 +63,24 @@ fn a_follower_keeps_up_serves_nobody_and_is_promoted_by_a_config() {
     channel.order(&network.nodes);
     follower.await_standing(channel.name(), "consenter", 0);
 }
+
+#[test]
+fn a_node_that_was_away_catches_up_from_a_consenter_that_it_does_not_know_yet() {
+    let network = Network::write(Shape::Bft, 4, 1);
+    let (channel, nodes) = (network.launch(), &network.nodes[..]);
+    let (others, laggard, newcomer) = (&nodes[..3], &nodes[3], &nodes[4]);
+    network.update(&channel, laggard, |draft| {
+        let consenters: Vec<_> = network.founders().iter().map(|node| node.consenter()).collect();
+        draft.add_organization(Section::Orderer, &newcomer.organization()).set_consenters(&consenters)
+    });
+    laggard.kill();
+    channel.order(others);
+    let block = network.set_consenters(&channel, &others[0], nodes);
+    newcomer.start();
+    newcomer.join(&block);
+    channel.order([newcomer]);
+
+    others.iter().for_each(|node| node.kill());
+    laggard.start();
+    channel.verify([laggard]);
+}

@@ -34,7 +34,7 @@ struct Flood {
 }
 
 impl Flood {
-    /// Uses every connection that a caller may have. Each forward has `data_bytes` of data.
+    /// Uses every connection that a caller may have. Each forward and each block has `data_bytes` of data.
     fn start(network: &Network, channel: &Channel, data_bytes: usize) -> Self {
         let reader = Caller::client(network, channel.user.signer());
         let [one, other] = [data_bytes, 0].map(|size| channel.user.transaction(vec![7; size].into()).envelope);
@@ -49,7 +49,9 @@ impl Flood {
                     match connection {
                         VOTES => senders.spawn(claim_to_be_ahead(link, height)),
                         _ if connection % 2 == 0 => senders.spawn(repeat(link, move || forged.clone())),
-                        _ => senders.spawn(repeat(link, move || wire(&junk_block(height.load(Relaxed), &signature)))),
+                        _ => senders.spawn(repeat(link, move || {
+                            wire(&junk_block(height.load(Relaxed), &signature, data_bytes))
+                        })),
                     }
                 });
             }
@@ -94,11 +96,12 @@ async fn repeat(mut link: Link, message: impl Fn() -> Bytes) {
 }
 
 /// The block that a node of this height needs next, with signatures that only a check shows to be wrong.
-fn junk_block(height: u64, signature: &Bytes) -> Message {
+fn junk_block(height: u64, signature: &Bytes, data_bytes: usize) -> Message {
     let share = Share { signature: signature.clone(), creator: Bytes::new(), endorsement: Bytes::new() };
     let shares = (0..4).map(|node| (NodeId(node), share.clone())).collect();
     let summary = Summary::new(Kind::Ordinary, vec![[1; 32]], [1; 32], 1);
-    Message::Blocks { first: height, blocks: vec![Transfer { slot: Slot(0), summary, shares }], config: Vec::new() }
+    let blocks = vec![Transfer { slot: Slot(0), summary, shares }];
+    Message::Blocks { first: height, blocks, config: vec![vec![7; data_bytes].into()] }
 }
 
 fn metrics(nodes: &[Node], name: &str) -> Vec<f64> {
