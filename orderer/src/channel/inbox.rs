@@ -5,14 +5,10 @@
 
 use std::iter;
 
+use chain::limits::{TURN_INPUTS, TURN_OUTSIDER_INPUTS};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
 use super::Input;
-
-/// The most inputs in one turn, so that a flood of them delays neither the timers nor other channels.
-const TURN_INPUTS: usize = 1024;
-/// Every turn ends with a few messages of outsiders, so that a saturated node still serves its followers.
-const TURN_OUTSIDER_INPUTS: usize = 8;
 
 pub type Inbox = UnboundedSender<Input>;
 

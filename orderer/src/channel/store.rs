@@ -43,7 +43,10 @@ impl Store {
         };
         let context = &channel.context;
         let (host, options) = (context.host.clone(), context.settings.mir.options());
-        let opened = Chain::open(ledger, disk, origin, host, options, context.now());
+        let mut random = [0; 8];
+        aws_lc_rs::rand::fill(&mut random).ok().context("the system gives no random bytes")?;
+        let incarnation = chain::Incarnation(u64::from_be_bytes(random));
+        let opened = Chain::open(ledger, disk, origin, host, options, incarnation, context.now());
         ledger.rest();
         opened.with_context(|| format!("cannot open the chain in {}", self.directory.display()))
     }

@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
+use chain::limits::OUTBOX_BYTES;
 use chain::{Event, KeyId, Lane, Membership, Message, Sender};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
@@ -26,8 +27,7 @@ use crate::channel::{Context, Inboxes};
 use crate::grpc::inbound::Inbound;
 use crate::metrics::ChannelMetrics;
 
-/// What may wait to leave on one link, to a consenter and to a mere reader.
-const OUTBOX_BYTES: usize = 32 << 20;
+/// What may wait to leave on one link to a mere reader.
 const READER_OUTBOX_BYTES: usize = 8 << 20;
 /// A consenter's packet may hold a block, even an old one from a more generous config. The limit is raised for a
 /// config whose blocks are larger still.

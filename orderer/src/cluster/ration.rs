@@ -15,9 +15,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::room::Room;
 
-/// For one outsider, in weight. A removed consenter hands over a full window in two seconds, and a follower asks for
-/// a thousand bodies a second.
-const BYTES_A_SECOND: f64 = (16 << 20) as f64;
+const BYTES_A_SECOND: f64 = chain::limits::OUTSIDER_BYTES_A_SECOND as f64;
 /// All outsiders together get as much as this many would.
 const FULL_RATIONS: f64 = 2.;
 /// An outsider that was quiet has saved up this much of its rate, so that an honest one seldom waits.

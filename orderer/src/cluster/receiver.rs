@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use chain::limits::MESSAGE_BYTES;
 use chain::{Message, Packet, Sender};
 use prost::Message as _;
 use tonic::body::Body;
@@ -13,7 +14,7 @@ use tracing::{debug, warn};
 
 use super::LinkEvent;
 use super::ration::Ration;
-use super::room::{MESSAGE_BYTES, Rooms};
+use super::room::Rooms;
 use crate::channel::{Inboxes, Input};
 use crate::grpc::budget::Budget;
 use crate::grpc::inbound::{Inbound, PREFIX_BYTES};

@@ -3,14 +3,10 @@
 
 use std::sync::Arc;
 
+use chain::limits::{MESSAGE_BYTES, WAITING_BYTES};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::VOTES;
-
-/// What a message weighs at least, so that a limit on bytes is a limit on messages too.
-pub const MESSAGE_BYTES: usize = 16 << 10;
-/// For one lane of a consenter. That is 64 messages, which is more than a correct one sends in a turn or two.
-const WAITING_BYTES: usize = 1 << 20;
 
 /// Clones share it.
 #[derive(Clone)]
