@@ -9,7 +9,7 @@ COMPOSE := docker-compose/compose
 BINARY ?= $(if $(filter Linux,$(shell uname -s)),$(RELEASE))
 IMAGE ?= mir-orderer
 
-.PHONY: build run test lint sim sim-scale interop drill bench curve image up down compose-test dist help
+.PHONY: build run test lint sim sim-scale model interop drill bench curve image up down compose-test dist help
 
 build: ## Build target/release/mir-orderer
 	MIR_COMMIT=$$(git rev-parse --short HEAD 2>/dev/null || echo unknown) $(CARGO) build --locked --release -p mir-orderer
@@ -30,6 +30,9 @@ sim: ## Run 10,000 seeds of the fault simulator
 
 sim-scale: ## Simulate wide-area networks of up to 100 nodes
 	$(CARGO) run --release -p simulator -- scale
+
+model: ## Check the safety rules exhaustively, on a model of four nodes; ARGS picks cases by name
+	$(CARGO) run --locked --release -p model -- $(ARGS)
 
 interop: ## Test with Fabric's own binaries, from the folder FABRIC_BIN
 	@test -x "$(FABRIC_BIN)/peer" || { \
