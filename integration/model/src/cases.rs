@@ -8,47 +8,65 @@ const PLAIN: Votes =
     Votes { slots: 1, epochs: 2, wipes: 0, byzantine: false, ephemeral: false, rivals: false, weakness: None };
 const BYZANTINE: Votes = Votes { byzantine: true, ..PLAIN };
 
-fn votes(name: &'static str, model: Votes) -> Case {
-    Case { name, subject: Subject::Votes(model) }
+fn rolls(name: &str, wipes: usize, weakness: Option<rolls::Weakness>) -> Case {
+    Case { name: name.into(), subject: Subject::Rolls(Rolls { wipes, weakness }) }
 }
 
-fn rolls(name: &'static str, wipes: usize, weakness: Option<rolls::Weakness>) -> Case {
-    Case { name, subject: Subject::Rolls(Rolls { wipes, weakness }) }
+/// Agreement relies on there being one configuration for each epoch, so both are checked within the same bounds.
+fn votes((name, bounds): (&str, Votes)) -> [Case; 2] {
+    [("one configuration", true), ("one batch", false)].map(|(promise, rivals)| Case {
+        name: format!("{name}: {promise}"),
+        subject: Subject::Votes(Votes { rivals, ..bounds }),
+    })
+}
+
+fn weak(name: &str, weakness: Weakness, bounds: Votes) -> Case {
+    Case { name: name.into(), subject: Subject::Votes(Votes { weakness: Some(weakness), ..bounds }) }
 }
 
 /// The real rules, within bounds that suit `cargo test`.
 pub fn small() -> Vec<Case> {
-    // TEMP
-    let a: Vec<u8> = std::env::var("M").unwrap_or_default().split(',').filter_map(|x| x.parse().ok()).collect();
-    if a.len() == 1 { return vec![rolls("temp", a[0].into(), None)]; }
-    if a.len() >= 6 {
-        let weakness = a.get(6).map(|&k| if k == 9 { Weakness::EchoesStaleChanges } else { Weakness::MutedFor(k) });
-        return vec![votes("temp", Votes { slots: a[0], epochs: a[1], wipes: a[2], byzantine: a[3] == 1, ephemeral: a[4] == 1, rivals: a[5] == 1, weakness })];
-    }
-    vec![]
+    let bounds = [
+        ("a Byzantine node", Votes { epochs: 3, ..BYZANTINE }),
+        ("a wipe, then a Byzantine node", Votes { slots: 5, wipes: 1, ..BYZANTINE }),
+    ];
+    bounds.into_iter().flat_map(votes).chain([rolls("rolls through two wipes", 2, None)]).collect()
 }
 
 /// The real rules, within the bounds that a few minutes allow.
 pub fn large() -> Vec<Case> {
-    vec![]
+    let bounds = [
+        ("four epochs", Votes { epochs: 4, ..BYZANTINE }),
+        ("gracious changes", Votes { slots: 3, epochs: 3, ephemeral: true, ..BYZANTINE }),
+        ("a wipe and a gracious change", Votes { slots: 6, wipes: 1, ephemeral: true, ..BYZANTINE }),
+        ("two wipes, then a Byzantine node", Votes { slots: 9, wipes: 2, ..BYZANTINE }),
+    ];
+    // Its case on configurations would take too long.
+    let [_, three_wipes] = votes(("three wipes", Votes { slots: 11, wipes: 3, ..PLAIN }));
+    bounds.into_iter().flat_map(votes).chain([three_wipes, rolls("rolls through four wipes", 4, None)]).collect()
 }
 
 /// Each has one rule weakened, which the model must refute.
 pub fn weakened() -> Vec<Case> {
-    let weak = |name, weakness, bounds| votes(name, Votes { weakness: Some(weakness), ..bounds });
+    use Weakness::*;
+    use rolls::Weakness::*;
+    let one_wipe = |slots| Votes { slots, wipes: 1, ..BYZANTINE };
+    let epochs = |epochs| Votes { epochs, ..BYZANTINE };
+    let gracious = Votes { slots: 2, ephemeral: true, ..BYZANTINE };
     vec![
-        weak("a wiped node votes unless it is shown its own PREPARE", Weakness::TrustsSilence, Votes { wipes: 2, ..PLAIN }),
-        weak("a wiped node does not abstain", Weakness::MutedFor(0), Votes { wipes: 1, ..BYZANTINE }),
-        weak("a stale EPOCH-CHANGE is echoed", Weakness::EchoesStaleChanges, Votes { slots: 5, wipes: 1, ..BYZANTINE }),
-        rolls("any Q-1 vouchers make a node new", 2, Some(rolls::Weakness::NoCore)),
-        rolls("a roll stays open after abstaining", 2, Some(rolls::Weakness::RollStaysOpen)),
-        rolls("answers of nodes that do not vote count", 2, Some(rolls::Weakness::AnyAnswerCounts)),
-        weak("COMMITs of different epochs count together", Weakness::MixesCommitsOfEpochs, Votes { epochs: 4, ..BYZANTINE }),
-        weak("a NEW-EPOCH carries an older certificate than claimed", Weakness::CarriesOlderCertificate, Votes { epochs: 3, ..BYZANTINE }),
-        weak("a gracious epoch starts at any slot", Weakness::GraciousStartsAnywhere, Votes { slots: 2, ephemeral: true, ..BYZANTINE }),
-        weak("a restart forgets a PREPARE", Weakness::RestartForgetsVote, BYZANTINE),
-        weak("a restart forgets a certificate", Weakness::RestartForgetsCertificate, BYZANTINE),
-        weak("a restart forgets that the node left its epoch", Weakness::RestartForgetsLeaving, BYZANTINE),
-        weak("a restart forgets an ECHO", Weakness::RestartForgetsEcho, Votes { rivals: true, ..BYZANTINE }),
+        weak("a wiped node votes unless it is shown its own PREPARE", TrustsSilence, Votes { wipes: 2, ..PLAIN }),
+        weak("a wiped node does not abstain", MutedFor(0), one_wipe(1)),
+        weak("a wiped node abstains for two windows", MutedFor(2), one_wipe(3)),
+        weak("a stale EPOCH-CHANGE is echoed", EchoesStaleChanges, one_wipe(5)),
+        rolls("any Q-1 vouchers make a node new", 2, Some(NoCore)),
+        rolls("a roll stays open after abstaining", 2, Some(RollStaysOpen)),
+        rolls("answers of nodes that do not vote count", 2, Some(AnyAnswerCounts)),
+        weak("COMMITs of different epochs count together", MixesCommitsOfEpochs, epochs(4)),
+        weak("a NEW-EPOCH carries an older certificate than claimed", CarriesOlderCertificate, epochs(3)),
+        weak("a gracious epoch starts at any slot", GraciousStartsAnywhere, gracious),
+        weak("a restart forgets a PREPARE", RestartForgetsVote, BYZANTINE),
+        weak("a restart forgets a certificate", RestartForgetsCertificate, BYZANTINE),
+        weak("a restart forgets that the node left its epoch", RestartForgetsLeaving, BYZANTINE),
+        weak("a restart forgets an ECHO", RestartForgetsEcho, Votes { rivals: true, ..BYZANTINE }),
     ]
 }

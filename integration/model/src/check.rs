@@ -10,7 +10,7 @@ use crate::votes::Votes;
 
 /// A model with its bounds and rules.
 pub struct Case {
-    pub name: &'static str,
+    pub name: String,
     pub(crate) subject: Subject,
 }
 
@@ -59,10 +59,12 @@ where
     let (states, bounds) = (checker.unique_state_count(), model.to_string());
     let mut report = Report { bounds, states, violation: None, unreached: Vec::new() };
     for property in model.properties() {
-        match (property.expectation, discoveries.remove(property.name)) {
+        match (&property.expectation, discoveries.remove(property.name)) {
             (Expectation::Sometimes, None) => report.unreached.push(property.name),
             (Expectation::Always, Some(path)) => {
-                let steps = path.into_vec().into_iter().filter_map(|(state, step)| model.format_step(&state, step?));
+                // The checker may go on for a few steps after the first state that is wrong.
+                let sound = path.into_vec().into_iter().take_while(|(state, _)| (property.condition)(model, state));
+                let steps = sound.filter_map(|(state, step)| model.format_step(&state, step?));
                 report.violation = Some((property.name, steps.collect()));
             }
             _ => {}

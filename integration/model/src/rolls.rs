@@ -219,7 +219,9 @@ impl Model for Rolls {
             Property::<Self>::sometimes("all vote after the last wipe", |model, state| {
                 state.wipes() == model.wipes && (0..NODES).all(|node| state.is_voting(node))
             }),
-            Property::<Self>::sometimes("a wiped node votes as new", |_, state| state.has_wiped_node_voting(Way::AsNew)),
+            Property::<Self>::sometimes("a wiped node votes as new", |_, state| {
+                state.has_wiped_node_voting(Way::AsNew)
+            }),
             Property::<Self>::sometimes("a wiped node votes after abstaining", |_, state| {
                 state.has_wiped_node_voting(Way::AfterAbstaining)
             }),

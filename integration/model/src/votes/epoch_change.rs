@@ -11,9 +11,9 @@ impl Votes {
             // `on_ready`. A READY only repeats that a quorum echoed.
             if state.facts.config(epoch).is_some() {
                 steps.push(Step::Enter(id, epoch));
-                if !self.rivals {
-                    continue;
-                }
+            }
+            if state.facts.is_agreed(epoch) {
+                continue;
             }
             if epoch > node.target() {
                 steps.push(Step::Leave(id, epoch));
@@ -29,11 +29,13 @@ impl Votes {
     fn offer_echoes(&self, state: &State, id: NodeId, epoch: Epoch, steps: &mut Vec<Step>) {
         let node = &state.nodes[id];
         let mut configs = state.echoed_configs(epoch);
-        if configs.len() < if self.rivals { 2 } else { 1 } {
+        let followed = if state.facts.contested == Some(epoch) { 2 } else { 1 };
+        if configs.len() < followed {
             let unused_leaders = configs.first().map_or(0, |first| 1 - first.leaders);
             configs.extend(self.all_configs(state, epoch, unused_leaders));
         }
-        let is_valid = |config: &Config| self.justifies(state, node, epoch, config) || self.follows(state, node, config);
+        let is_valid =
+            |config: &Config| self.justifies(state, node, epoch, config) || self.follows(state, node, config);
         steps.extend(configs.into_iter().filter(is_valid).map(|config| Step::Echo(id, epoch, config)));
     }
 
@@ -97,19 +99,27 @@ impl Votes {
         node.is_active() && state.facts.frontier >= end && starts_at_end && carries_nothing
     }
 
-    /// `on_echo`.
+    /// `on_echo` and `ready`. A wiped node may echo twice in one epoch, so two configurations can each get a quorum of
+    /// ECHOs. The READY round must then stop the second: a node that has entered the epoch sends no other READY for
+    /// it. Any other node may, since a restart forgets a READY.
     pub(super) fn count_echoes(&self, state: &mut State) {
         let mut facts = state.facts.clone();
+        let mut rivalled = None;
         for message in state.messages() {
             if let Message::Echo(epoch, config) = message
                 && state.has_quorum(message)
             {
                 let is_change = |sent| matches!(sent, Message::EpochChange { epoch: its, .. } if its == epoch);
                 facts.gracious |= self.ephemeral && state.senders(is_change) < QUORUM;
-                facts.split |= *facts.configs[usize::from(epoch)].get_or_insert(config) != config;
+                if *facts.configs[usize::from(epoch)].get_or_insert(config) != config {
+                    rivalled = Some(epoch);
+                }
             }
         }
         state.facts = facts;
+        let may_be_ready =
+            |node: &&mut Node| !node.is_byzantine() && rivalled.is_some_and(|epoch| node.entered < epoch);
+        state.nodes.iter_mut().filter(may_be_ready).for_each(|node| node.send(Message::RivalReady));
     }
 }
 

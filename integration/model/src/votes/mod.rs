@@ -13,7 +13,7 @@ mod trace;
 
 use stateright::{Model, Property};
 
-use self::state::{Batch, Config, Epoch, Slot, Standing, State};
+use self::state::{Batch, Config, Epoch, Message, Slot, Standing, State};
 use crate::{NODES, NodeId};
 
 /// How far past its stable checkpoint a node votes. It is also the checkpoint period and an ephemeral epoch's length.
@@ -29,7 +29,7 @@ pub struct Votes {
     pub byzantine: bool,
     /// Whether epochs may be ephemeral, the first included, and so end in a gracious change.
     pub ephemeral: bool,
-    /// Lets two configurations compete for each epoch, to check that only one wins, and watches no slot. The other
+    /// Lets two configurations compete for an epoch, to check that only one wins, and watches no slot. The other
     /// cases rely on that result.
     pub rivals: bool,
     pub weakness: Option<Weakness>,
@@ -79,7 +79,9 @@ impl Votes {
 
     fn one_batch(&self) -> Vec<Property<Self>> {
         let mut properties = vec![
-            Property::<Self>::always("no slot is decided with two batches", |_, state| state.facts.decided != [true; 2]),
+            Property::<Self>::always("no slot is decided with two batches", |_, state| {
+                state.facts.decided != [true; 2]
+            }),
             Property::<Self>::sometimes("a batch is carried into the last epoch and prepared there", |model, state| {
                 let (facts, last) = (&state.facts, model.epochs - 1);
                 let carried = facts.config(last).and_then(|config| config.carried);
@@ -96,7 +98,9 @@ impl Votes {
 
     fn one_configuration() -> Vec<Property<Self>> {
         vec![
-            Property::<Self>::always("no epoch has two configurations", |_, state| !state.facts.split),
+            Property::<Self>::always("no epoch has two configurations", |_, state| {
+                !state.has_quorum(Message::RivalReady)
+            }),
             Property::<Self>::sometimes("the last epoch begins despite a rival configuration", |model, state| {
                 let last = model.epochs - 1;
                 state.facts.config(last).is_some() && state.echoed_configs(last).len() > 1
@@ -110,7 +114,9 @@ impl Model for Votes {
     type Action = Step;
 
     fn init_states(&self) -> Vec<State> {
-        self.ends(0, &[WINDOW]).map(|end| State::new(Config { start: 0, carried: None, end, leaders: 0 })).collect()
+        let contested: Vec<_> = if self.rivals { (1..self.epochs).map(Some).collect() } else { vec![None] };
+        let firsts = self.ends(0, &[WINDOW]).map(|end| Config { start: 0, carried: None, end, leaders: 0 });
+        firsts.flat_map(|first| contested.iter().map(move |&epoch| State::new(first, epoch))).collect()
     }
 
     fn actions(&self, state: &State, steps: &mut Vec<Step>) {
@@ -155,11 +161,14 @@ impl Model for Votes {
 
     fn properties(&self) -> Vec<Property<Self>> {
         let mut properties = if self.rivals { Self::one_configuration() } else { self.one_batch() };
-        properties.push(Property::<Self>::sometimes("every fault happens and every slot is decided", |model, state| {
-            model.is_past_wipes(state)
-                && state.has_byzantine_node() == model.byzantine
-                && state.facts.frontier == model.slots
-        }));
+        properties.push(Property::<Self>::sometimes(
+            "every fault happens and every slot is decided",
+            |model, state| {
+                model.is_past_wipes(state)
+                    && state.has_byzantine_node() == model.byzantine
+                    && state.facts.frontier == model.slots
+            },
+        ));
         if self.ephemeral {
             properties.push(Property::<Self>::sometimes("a gracious epoch begins", |_, state| state.facts.gracious));
         }

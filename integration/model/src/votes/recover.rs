@@ -89,7 +89,8 @@ impl State {
     /// A node may have missed any PREPARE that its certificate can do without. This looks at the watched slot alone,
     /// so it is for cases of one slot.
     fn muted_until_if_silence_is_trusted(&self, id: NodeId) -> Slot {
-        let signers = |claim| others(id).filter(move |&other| self.nodes[other].sent.contains(&Message::Prepare(claim)));
+        let signers =
+            |claim| others(id).filter(move |&other| self.nodes[other].sent.contains(&Message::Prepare(claim)));
         let may_show_nothing =
             |&other: &NodeId| self.nodes[other].certificate.is_none_or(|claim| signers(claim).count() >= QUORUM);
         let silent_answers = others(id).filter(may_show_nothing).count();

@@ -52,8 +52,14 @@ pub enum Message {
     Pass(Epoch),
     /// A node signs it anew as its stable checkpoint moves. So it stands for one message for each checkpoint up to
     /// the newest, or up to `wiped_at`, which was the newest when the signer was wiped.
-    EpochChange { epoch: Epoch, account: Account, wiped_at: Option<Slot> },
+    EpochChange {
+        epoch: Epoch,
+        account: Account,
+        wiped_at: Option<Slot>,
+    },
     Echo(Epoch, Config),
+    /// A READY for the second configuration of the contested epoch that a quorum has echoed.
+    RivalReady,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -86,16 +92,16 @@ pub struct Facts {
     /// The first undecided slot, and so the newest checkpoint that can be stable.
     pub frontier: Slot,
     pub watched: Option<Slot>,
+    /// The epoch in which two configurations may compete. One is enough to find the first that has two.
+    pub contested: Option<Epoch>,
     /// For each batch, whether the watched slot is decided with it.
     pub decided: [bool; 2],
-    /// Whether quorums have echoed two configurations of one epoch.
-    pub split: bool,
     /// Whether an epoch began for which no quorum had sent EPOCH-CHANGE.
     pub gracious: bool,
     pub wipes: u8,
     /// For each batch, a bit for each epoch in which a quorum sent PREPARE.
     certified: [u8; 2],
-    /// The configurations that a quorum echoed.
+    /// For each epoch, the first configuration that a quorum echoed.
     pub configs: [Option<Config>; MAX_EPOCHS],
 }
 
@@ -145,6 +151,11 @@ impl Facts {
         self.configs[usize::from(epoch)]
     }
 
+    /// Whether the epoch has its configuration, and no rival is followed.
+    pub fn is_agreed(&self, epoch: Epoch) -> bool {
+        self.config(epoch).is_some() && self.contested != Some(epoch)
+    }
+
     pub fn is_certified(&self, epoch: Epoch, batch: Batch) -> bool {
         self.certified[batch as usize] & (1 << epoch) != 0
     }
@@ -163,8 +174,8 @@ impl Facts {
 }
 
 impl State {
-    pub fn new(first: Config) -> Self {
-        let mut facts = Facts::default();
+    pub fn new(first: Config, contested: Option<Epoch>) -> Self {
+        let mut facts = Facts { contested, ..Facts::default() };
         facts.configs[0] = Some(first);
         Self { nodes: Default::default(), facts }
     }

@@ -1,6 +1,6 @@
 //! Drops what no later step can depend on, so that states with the same future count as one.
 
-use super::state::{Message, Node, Standing, State};
+use super::state::{Epoch, Message, Node, Standing, State};
 use super::{Votes, Weakness};
 use crate::QUORUM;
 
@@ -8,11 +8,10 @@ impl Votes {
     pub(super) fn tidy(&self, state: &mut State) {
         let spent: Vec<_> = state.messages().filter(|&message| self.is_spent(state, message)).collect();
         state.drop_messages(|message| spent.contains(&message));
-        if !self.rivals {
-            state.close_agreed_epochs();
-        }
+        state.close_agreed_epochs();
         if !self.restart_forgets() {
-            state.nodes.iter_mut().filter(|node| !node.is_active()).for_each(Node::forget_epoch_left);
+            let leavers = state.nodes.iter_mut().filter(|node| !node.is_active());
+            leavers.for_each(|node| node.forget_epoch_left(state.facts.contested));
         }
     }
 
@@ -32,14 +31,14 @@ impl Votes {
     /// Whether the quorum that it could be part of has formed already, or never can.
     fn is_spent(&self, state: &State, message: Message) -> bool {
         let facts = &state.facts;
-        let is_agreed = |epoch| !self.rivals && facts.config(epoch).is_some();
         let (epoch, has_served) = match message {
+            Message::RivalReady => return false,
             Message::Prepare(_) if self.has(Weakness::TrustsSilence) => return false,
             Message::Commit(_) if self.has(Weakness::MixesCommitsOfEpochs) => return false,
             Message::Prepare(claim) => (claim.epoch, facts.is_certified(claim.epoch, claim.batch)),
             Message::Commit(claim) => (claim.epoch, facts.decided[claim.batch as usize]),
             Message::Pass(epoch) => (epoch, false),
-            Message::EpochChange { epoch, .. } | Message::Echo(epoch, _) => (epoch, is_agreed(epoch)),
+            Message::EpochChange { epoch, .. } | Message::Echo(epoch, _) => (epoch, facts.is_agreed(epoch)),
         };
         let may_send = |node: &Node| match message {
             Message::Prepare(_) | Message::Commit(_) => node.target() <= epoch && !facts.is_past_watched(node.stable),
@@ -59,24 +58,29 @@ impl Votes {
 }
 
 impl State {
-    /// A node that waits for an agreed epoch loses nothing by entering it. Of the epoch's start, it now matters only
-    /// whether it is past the watched slot.
+    /// A node that waits for an agreed epoch loses nothing by entering it, unless that would stop a READY. Of the
+    /// epoch's start, it now matters only whether it is past the watched slot.
     fn close_agreed_epochs(&mut self) {
         for node in &mut self.nodes {
-            if !node.is_active() && self.facts.config(node.target()).is_some() {
+            let would_give_up_ready = self.facts.contested.is_some_and(|epoch| epoch < node.target());
+            if !node.is_active() && self.facts.is_agreed(node.target()) && !would_give_up_ready {
                 node.enter(node.target());
             }
         }
         let after_watched = self.facts.watched.map(|watched| watched + 1);
-        for config in self.facts.configs.iter_mut().flatten() {
-            config.start = after_watched.filter(|&after| after <= config.start).unwrap_or(0);
+        for (config, epoch) in self.facts.configs.iter_mut().zip(0..) {
+            if let Some(config) = config.as_mut().filter(|_| self.facts.contested != Some(epoch)) {
+                config.start = after_watched.filter(|&after| after <= config.start).unwrap_or(0);
+            }
         }
     }
 }
 
 impl Node {
-    fn forget_epoch_left(&mut self) {
-        (self.entered, self.vote) = (0, None);
+    /// It still matters whether it has got as far as the contested epoch.
+    fn forget_epoch_left(&mut self, contested: Option<Epoch>) {
+        self.entered = contested.filter(|&epoch| epoch <= self.entered).unwrap_or(0);
+        self.vote = None;
         if self.echoed >= self.left {
             self.left = 0;
         } else {

@@ -35,9 +35,8 @@ pub fn describe(before: &State, step: Step, after: &State) -> String {
     let is_agreed = |&epoch: &Epoch| new.config(epoch).is_some() && old.config(epoch).is_none();
     let agreed = (0..new.configs.len() as Epoch).filter(is_agreed);
     sentences.extend(agreed.map(|epoch| format!("Epoch {epoch} begins")));
-    let is_back = |&id: &NodeId| {
-        before.nodes[id].standing != Standing::Voting && after.nodes[id].standing == Standing::Voting
-    };
+    let is_back =
+        |&id: &NodeId| before.nodes[id].standing != Standing::Voting && after.nodes[id].standing == Standing::Voting;
     sentences.extend((0..NODES).filter(is_back).map(|id| format!("{} votes again", name(id))));
     sentences.join(". ")
 }
