@@ -41,9 +41,11 @@ pub fn large() -> Vec<Case> {
         ("a wipe and a gracious change", Votes { slots: 6, wipes: 1, ephemeral: true, ..BYZANTINE }),
         ("two wipes, then a Byzantine node", Votes { slots: 9, wipes: 2, ..BYZANTINE }),
     ];
-    // Its case on configurations would take too long.
+    // Their cases on configurations would take too long.
+    let [_, three_epochs] = votes(("a wipe and three epochs", Votes { slots: 5, epochs: 3, wipes: 1, ..BYZANTINE }));
     let [_, three_wipes] = votes(("three wipes", Votes { slots: 11, wipes: 3, ..PLAIN }));
-    bounds.into_iter().flat_map(votes).chain([three_wipes, rolls("rolls through four wipes", 4, None)]).collect()
+    let four_wipes = rolls("rolls through four wipes", 4, None);
+    bounds.into_iter().flat_map(votes).chain([three_epochs, three_wipes, four_wipes]).collect()
 }
 
 /// Each has one rule weakened, which the model must refute.
