@@ -287,7 +287,8 @@ impl Replica {
         Ok(())
     }
 
-    /// A READY only repeats that a quorum echoed, so it needs no record.
+    /// A READY only repeats that a quorum echoed, so it needs no record. None is sent for an epoch that was entered,
+    /// also after a restart: a node that was wiped since may echo a second configuration for it.
     fn ready(&mut self, config: Arc<EpochConfig>) {
         if self.change.readies.get(&self.me).is_none_or(|sent| sent.epoch < config.epoch) {
             self.broadcast(Message::Ready(config.clone()));

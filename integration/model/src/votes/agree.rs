@@ -9,7 +9,7 @@ impl Config {
         self.end.is_none_or(|end| slot < end)
     }
 
-    /// `resume_voting` accepts the carried batch, and `on_propose` any batch for an open slot.
+    /// `resume_voting` accepts the carried batch, and `consider` any batch for an open slot.
     fn accepts(&self, watched: Slot, batch: Batch) -> bool {
         self.start <= watched && self.carried.map_or(self.lasts_until(watched), |carried| carried == batch)
     }

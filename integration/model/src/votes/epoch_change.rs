@@ -8,7 +8,7 @@ impl Votes {
     pub(super) fn offer_epoch_changes(&self, state: &State, id: NodeId, steps: &mut Vec<Step>) {
         let node = &state.nodes[id];
         for epoch in node.target().max(node.entered + 1)..self.epochs {
-            // `on_ready`. A READY only repeats that a quorum echoed.
+            // `count_ready`. A READY only repeats that a quorum echoed.
             if state.facts.config(epoch).is_some() {
                 steps.push(Step::Enter(id, epoch));
             }
@@ -63,7 +63,7 @@ impl Votes {
         ends.copied().map(Some).chain([None])
     }
 
-    /// `justifies`.
+    /// `check_justification`.
     fn justifies(&self, state: &State, node: &Node, epoch: Epoch, config: &Config) -> bool {
         let newest_certificate = |batch: Batch| (0..epoch).rfind(|&earlier| state.facts.is_certified(earlier, batch));
         let proven = config.carried.and_then(newest_certificate);
