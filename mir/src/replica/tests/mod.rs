@@ -1,4 +1,14 @@
 //! Replicas wired straight to each other. Faults of networks and disks are the simulator's to try.
+//!
+//! The other files give each safety rule a test that fails without it. They put messages to node 2 of 4.
+//!
+//! - `stage`: that node, and the messages that the others can make.
+//! - `slots`, `epochs`, `memory`: the rules on votes, on epoch changes, and on what outlasts a restart or a wipe.
+
+mod epochs;
+mod memory;
+mod slots;
+mod stage;
 
 use std::collections::VecDeque;
 
