@@ -61,12 +61,14 @@ pub(crate) struct Era {
     pub keys: Arc<EraKeys>,
     /// The consenters' vote keys, by `NodeId`.
     pub nodes: Vec<KeyId>,
+    pub allows_early_seals: bool,
 }
 
 impl Era {
     pub fn new(origin: BlockId, last_config: u64, rules: Arc<Rules>) -> Self {
         let keys = Arc::new(EraKeys::new(origin.hash, rules.clone()));
-        Self { origin, last_config, nodes: vote_keys(rules.config()), rules, keys }
+        let allows_early_seals = rules.config().tolerates_early_signatures();
+        Self { origin, last_config, nodes: vote_keys(rules.config()), allows_early_seals, rules, keys }
     }
 
     pub fn config(&self) -> &ChannelConfig {
@@ -101,7 +103,9 @@ impl Era {
             request_bytes: u64::from(size.absolute_max_bytes) + ENVELOPE_OVERHEAD,
             batch_timer: self.config().batch_timer(),
             checkpoint_period: options.scale.checkpoint_period,
+            least_backlog: options.scale.least_backlog,
             max_leaders: options.max_leaders,
+            lone_leader: options.narrow,
             epoch_timeout: options.epoch_timeout,
         })
     }

@@ -115,12 +115,19 @@ pub enum Backfill {
     OnDemand,
 }
 
+/// In format 2 a seal may name an epoch, which lets nodes sign early.
+pub const NEWEST_FORMAT: u32 = 2;
+
 /// Local settings. Nodes that differ in them still agree.
 #[derive(Clone, Debug)]
 pub struct Options {
     pub backfill: Backfill,
     /// The most leaders that this node names, or accepts as a permanent set.
     pub max_leaders: Option<usize>,
+    /// Agree to one leader at a time while the load is low.
+    pub narrow: bool,
+    /// The newest format of seals that this node agrees to.
+    pub format: u32,
     /// Hold and check every batch before voting for it.
     pub check_all: bool,
     /// The least time without progress after which this node suspects the epoch.
@@ -141,6 +148,8 @@ impl Default for Options {
         Self {
             backfill: Backfill::Always,
             max_leaders: None,
+            narrow: true,
+            format: NEWEST_FORMAT,
             check_all: false,
             epoch_timeout: Duration::from_secs(2),
             stand_in_timeout: Duration::from_millis(250),
@@ -157,11 +166,13 @@ pub struct Scale {
     pub checkpoint_period: u64,
     /// How many of the newest transactions are remembered, so as not to be ordered again.
     pub remembered: usize,
+    /// How many pending requests it takes, beside more than a full batch, for the load to count as high.
+    pub least_backlog: usize,
 }
 
 impl Default for Scale {
     fn default() -> Self {
-        Self { checkpoint_period: 128, remembered: 2_000_000 }
+        Self { checkpoint_period: 128, remembered: 2_000_000, least_backlog: 128 }
     }
 }
 
@@ -178,6 +189,9 @@ pub struct Report {
     pub leads: bool,
     /// Why this consenter casts no votes, if it does not.
     pub abstains: Option<&'static str>,
+    /// The format in which this node signs blocks now, and the newest that its ledger holds.
+    pub signing_format: u32,
+    pub ledger_format: u32,
     /// Requests that this node holds and that are in no sealed block yet.
     pub pending: usize,
     /// Since when this node has had work and sealed nothing.
@@ -211,7 +225,9 @@ impl fmt::Debug for ByReason {
 pub struct Counters {
     pub gracious_epoch_changes: u64,
     pub ungracious_epoch_changes: u64,
-    /// Both kinds together.
+    /// Those that only change the number of leaders, for the load's sake.
+    pub resizes: u64,
+    /// All three kinds together.
     pub epoch_changes: ByReason,
     /// How often this node has itself asked for another epoch.
     pub suspicions: ByReason,
@@ -223,6 +239,8 @@ pub struct Counters {
     pub client_signatures: u64,
     /// Batches that this node checked because a designated checker was late.
     pub stand_in_checks: u64,
+    /// Blocks that this node signed along with its COMMIT.
+    pub early_signatures: u64,
     /// Blocks that came by catch-up.
     pub transferred_blocks: u64,
     /// Bodies that came whole from another node after their block was sealed: backfill, repair and Deliver.

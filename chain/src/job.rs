@@ -7,7 +7,7 @@ use fabric_protos::common::{Block, BlockData, HeaderType};
 use fabric_protos::{Digest, block};
 use ledger::Reader;
 use lto::{Exam, Fetch, Finding, Question};
-use mir::{Cut, Kind, RequestId, Summary};
+use mir::{Cut, Kind, RequestId, Summary, Tail};
 use prost::Message as _;
 
 use crate::interface::{KeyId, Ticket};
@@ -159,7 +159,7 @@ fn build(rules: &Rules, ids: Vec<RequestId>, mut envelopes: Vec<Bytes>) -> Resul
 
 /// A run of blocks of one sort, up to the next config block: the blocks after it are judged by another config.
 fn read_blocks(ledger: &Reader, first: u64) -> Message {
-    let (mut blocks, mut stock, mut config, mut bytes) = (Vec::new(), Vec::new(), None, 0);
+    let (mut blocks, mut forms, mut stock, mut config, mut bytes) = (Vec::new(), Vec::new(), Vec::new(), None, 0);
     for number in first..first.saturating_add(TRANSFER_BLOCKS) {
         let Some(sealed) = logged(ledger.sealed(number)).flatten() else { break };
         let is_config = sealed.is_config;
@@ -176,8 +176,9 @@ fn read_blocks(ledger: &Reader, first: u64) -> Message {
             );
         } else {
             bytes += size_of_val(&sealed.ids[..]) + sealed.metadata.encoded_len() + sealed.extra.len();
-            let Some((block, envelope)) = seal::transfer(sealed).filter(|_| stock.is_empty()) else { break };
+            let Some((block, form, envelope)) = seal::transfer(sealed).filter(|_| stock.is_empty()) else { break };
             blocks.push(block);
+            forms.push(form);
             config = envelope;
         }
         if is_config || bytes >= TRANSFER_BYTES {
@@ -185,7 +186,8 @@ fn read_blocks(ledger: &Reader, first: u64) -> Message {
         }
     }
     if stock.is_empty() {
-        Message::Blocks { first, blocks, config: Vec::from_iter(config) }
+        let epochs = Tail(forms.iter().any(Option::is_some).then_some(forms));
+        Message::Blocks { first, blocks, config: Vec::from_iter(config), epochs }
     } else {
         Message::StockBlocks { blocks: stock }
     }

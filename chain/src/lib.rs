@@ -11,9 +11,10 @@
 //! - `seen`: the ids of recent transactions.
 //! - `intake`, `store`: the two write queues, and what waits for them.
 //! - `job`: hashing, verifying and reading, for worker threads.
-//! - `message`: what nodes send each other.
+//! - `message`: what nodes send each other. `abilities`: which additions to that each of them knows.
 //! - `chain`: the state machine.
 
+mod abilities;
 mod chain;
 mod era;
 mod host;
@@ -30,12 +31,14 @@ mod store;
 #[cfg(test)]
 mod version_1;
 
+pub use abilities::Abilities;
 pub use chain::{Chain, OpenError, Opened};
 pub use era::EraKeys;
 pub use host::{Host, Key};
 pub use intake::IntakeWrite;
 pub use interface::{
-    Action, Backfill, ByReason, Counters, Event, KeyId, Membership, Options, Origin, Report, Scale, Sender, Ticket,
+    Action, Backfill, ByReason, Counters, Event, KeyId, Membership, NEWEST_FORMAT, Options, Origin, Report, Scale,
+    Sender, Ticket,
 };
 pub use job::{Cost, Job, Outcome};
 pub use lto::{WINDOW_BYTES as INTAKE_WINDOW_BYTES, WINDOW_REQUESTS as INTAKE_WINDOW_REQUESTS};

@@ -2,10 +2,11 @@
 
 use bytes::Bytes;
 use fabric_protos::Digest;
-use mir::{NodeId, Slot, Summary};
+use mir::{Epoch, NodeId, Slot, Summary, Tail};
 use serde::{Deserialize, Serialize};
 
-use crate::seal::Share;
+use crate::abilities::Abilities;
+use crate::seal::{Form, Share};
 
 /// Nodes compare this when they connect.
 pub const PROTOCOL_VERSION: u32 = 1;
@@ -23,6 +24,8 @@ pub enum Message {
     Share {
         number: u64,
         share: Share,
+        /// The epoch that the signed metadata names.
+        epoch: Tail<Epoch>,
     },
     Lto(lto::Message),
     NeedBlocks {
@@ -34,6 +37,8 @@ pub enum Message {
         blocks: Vec<Transfer>,
         #[serde(skip)]
         config: Vec<Bytes>,
+        /// For each block, the epoch that its seal names. Left out if none does.
+        epochs: Tail<Vec<Option<Epoch>>>,
     },
     /// Whole serialized blocks that Mir did not order, whose ids nothing but the body vouches for.
     StockBlocks {
@@ -50,6 +55,7 @@ pub struct Heartbeat {
     /// The sender has work, and wants frequent heartbeats.
     pub busy: bool,
     pub wants_reply: bool,
+    pub abilities: Tail<Abilities>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -85,12 +91,17 @@ pub enum BadPacket {
 macro_rules! with_parts {
     ($parts:pat) => {
         Message::Lto(lto::Message::Forward { envelopes: $parts, .. } | lto::Message::Parts { envelopes: $parts, .. })
+            | Message::Lto(lto::Message::Copies { envelopes: $parts, .. })
             | Message::Blocks { config: $parts, .. }
             | Message::StockBlocks { blocks: $parts }
     };
 }
 
 impl Message {
+    pub(crate) fn share(number: u64, form: Form, share: Share) -> Self {
+        Self::Share { number, share, epoch: Tail(form) }
+    }
+
     pub fn lane(&self) -> Lane {
         if matches!(self, with_parts!(_)) { Lane::Bodies } else { Lane::Votes }
     }
@@ -104,6 +115,8 @@ impl Message {
             Self::Lto(lto::Message::Offer(_)) => "offer",
             Self::Lto(lto::Message::Want(_)) => "answer to an offer",
             Self::Lto(lto::Message::Forward { .. }) => "forwarded requests",
+            Self::Lto(lto::Message::Copies { .. }) => "copies of requests",
+            Self::Lto(lto::Message::Needless(_)) => "answer to forwarded requests",
             Self::Lto(lto::Message::Fetch(_)) => "request for a body",
             Self::Lto(lto::Message::Parts { .. }) => "body",
             Self::NeedBlocks { .. } => "request for blocks",

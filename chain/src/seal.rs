@@ -1,9 +1,9 @@
 //! From a delivered batch to a block that a peer accepts.
 //!
-//! All of a block but its signatures follows from the batch, its slot and the block before. So nodes sign without
-//! talking first, and a node that catches up needs only the summary and the shares.
+//! All of a block but its signatures follows from the batch, its slot, the block before and the [`Form`]. So nodes
+//! sign without talking first, and a node that catches up needs only the summary, the form and the shares.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -13,7 +13,7 @@ use fabric_protos::common::{
 };
 use fabric_protos::{Digest, block, sha256_of_parts};
 use ledger::Sealed;
-use mir::{Keys, Kind, NodeId, Slot, Summary};
+use mir::{Epoch, Keys, Kind, NodeId, Slot, Summary};
 use msp::Identity;
 use prost::Message;
 use serde::{Deserialize, Serialize};
@@ -24,9 +24,14 @@ use crate::message::Transfer;
 use crate::rules::NONCE;
 
 /// Opens the `consenter_metadata` of Mir's blocks: a name that is no stock orderer's, and the format's version.
-const MARK: &[u8] = b"MIR\x01";
+const MARK_1: &[u8] = b"MIR\x01";
+const MARK_2: &[u8] = b"MIR\x02";
 /// Shares are kept before they can be verified, so their size needs a bound of its own.
 const MAX_SHARE: usize = 32 << 10;
+
+/// What the signed metadata says besides the slot and the batch: in format 2 an epoch, and in format 1 nothing.
+/// Only signatures of one form add up. Metadata is outside a block's hash, so nodes may keep seals of different forms.
+pub(crate) type Form = Option<Epoch>;
 
 /// One consenter's signature on a block.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -69,16 +74,33 @@ impl Annex {
     }
 }
 
-/// The slot of a block that Mir ordered; `None` for any other.
-pub(crate) fn slot_of(sealed: &Sealed) -> Option<Slot> {
+/// A block's `consenter_metadata`. Format 2 is wrapped in a message, as Fabric's own readers expect.
+fn consenter_metadata(slot: Slot, summary: &Summary, form: Form) -> Bytes {
+    let (slot, digest) = (slot.0.to_be_bytes(), summary.digest());
+    let Some(epoch) = form else { return [MARK_1, &slot, &digest].concat().into() };
+    let value = [MARK_2, &slot, &digest, &epoch.0.to_be_bytes()].concat().into();
+    Metadata { value, signatures: Vec::new() }.encode_to_vec().into()
+}
+
+/// The slot and the form of a block that Mir ordered; `None` for any other.
+pub(crate) fn origin_of(sealed: &Sealed) -> Option<(Slot, Form)> {
     let value = OrdererBlockMetadata::decode(block::signatures(&sealed.metadata).ok()?.value).ok()?;
-    let slot = value.consenter_metadata.strip_prefix(MARK)?.first_chunk()?;
-    Some(Slot(u64::from_be_bytes(*slot)))
+    if let Some(fields) = value.consenter_metadata.strip_prefix(MARK_1) {
+        return Some((Slot(u64::from_be_bytes(*fields.first_chunk()?)), None));
+    }
+    let wrapped = Metadata::decode(value.consenter_metadata).ok()?.value;
+    let fields = wrapped.strip_prefix(MARK_2)?;
+    let (slot, epoch) = (u64::from_be_bytes(*fields.first_chunk()?), u64::from_be_bytes(*fields.last_chunk()?));
+    Some((Slot(slot), Some(Epoch(epoch))))
+}
+
+pub(crate) fn slot_of(sealed: &Sealed) -> Option<Slot> {
+    origin_of(sealed).map(|(slot, _)| slot)
 }
 
 /// Takes a block that Mir ordered apart again, for a node that catches up.
-pub(crate) fn transfer(sealed: Sealed) -> Option<(Transfer, Option<Bytes>)> {
-    let (slot, annex) = (slot_of(&sealed)?, Annex::of(&sealed)?);
+pub(crate) fn transfer(sealed: Sealed) -> Option<(Transfer, Form, Option<Bytes>)> {
+    let ((slot, form), annex) = (origin_of(&sealed)?, Annex::of(&sealed)?);
     let signatures = block::signatures(&sealed.metadata).ok()?.signatures;
     let shares = annex.signers.into_iter().zip(signatures).map(|((node, endorsement), signed)| {
         let creator = SignatureHeader::decode(signed.signature_header).unwrap_or_default().creator;
@@ -86,7 +108,7 @@ pub(crate) fn transfer(sealed: Sealed) -> Option<(Transfer, Option<Bytes>)> {
     });
     let kind = if sealed.is_config { Kind::Config } else { Kind::Ordinary };
     let summary = Summary::new(kind, sealed.ids, sealed.header.data_hash[..].try_into().ok()?, annex.size);
-    Some((Transfer { slot, summary, shares: shares.collect() }, annex.config))
+    Some((Transfer { slot, summary, shares: shares.collect() }, form, annex.config))
 }
 
 /// A block that is gathering signatures.
@@ -96,11 +118,12 @@ pub(crate) struct Seal {
     pub summary: Summary,
     header: BlockHeader,
     last_config: u64,
-    /// The metadata that all sign. It holds no epoch, since nodes may commit one batch in different epochs.
-    value: Bytes,
-    /// Each with its signer, if that is an identity of the channel's.
-    verified: BTreeMap<NodeId, (Share, Option<Arc<Identity>>)>,
-    complete: bool,
+    /// The genuine shares of each form, each with its signer if that is an identity of the channel's.
+    verified: BTreeMap<Form, BTreeMap<NodeId, (Share, Option<Arc<Identity>>)>>,
+    /// The form in which the seal is complete.
+    complete: Option<Form>,
+    /// This node's own shares. They are kept apart, since a complete seal takes no more.
+    own: Vec<(Form, Share)>,
 }
 
 impl Seal {
@@ -112,89 +135,115 @@ impl Seal {
             data_hash: Bytes::copy_from_slice(&summary.body()),
         };
         let last_config = if summary.kind() == Kind::Config { number } else { era.last_config };
-        let value = OrdererBlockMetadata {
-            last_config: Some(LastConfig { index: last_config }),
-            consenter_metadata: [MARK, &slot.0.to_be_bytes(), &summary.digest()].concat().into(),
-        };
         let id = BlockId { number, hash: block::header_hash(&header) };
-        let value = value.encode_to_vec().into();
-        Self { id, slot, summary, header, last_config, value, verified: BTreeMap::new(), complete: false }
+        Self { id, slot, summary, header, last_config, verified: BTreeMap::new(), complete: None, own: Vec::new() }
     }
 
-    /// Whether a quorum has signed, and a peer would accept their signatures.
+    pub fn follows(&self, previous: BlockId) -> bool {
+        self.header.previous_hash == previous.hash[..]
+    }
+
+    /// Whether a quorum has signed in one form, and a peer would accept their signatures.
     pub fn is_complete(&self) -> bool {
-        self.complete
+        self.complete.is_some()
     }
 
-    pub fn signers(&self) -> impl ExactSizeIterator<Item = NodeId> {
-        self.verified.keys().copied()
+    /// Whether genuine shares have come in several forms, so that none may reach a quorum.
+    pub fn is_split(&self) -> bool {
+        !self.is_complete() && self.verified.len() > 1
     }
 
-    pub fn share_of(&self, node: NodeId) -> Option<&Share> {
-        self.verified.get(&node).map(|(share, _)| share)
+    /// Whether all of these nodes have signed in one form, and that is not enough.
+    pub fn is_hopeless(&self, nodes: usize) -> bool {
+        !self.is_complete() && self.verified.values().any(|shares| shares.len() == nodes)
     }
 
-    pub fn sign(&mut self, era: &Era, me: NodeId) -> Share {
-        let host = era.rules.host();
+    /// Those who have signed in any form.
+    pub fn signers(&self) -> BTreeSet<NodeId> {
+        self.verified.values().flat_map(BTreeMap::keys).copied().collect()
+    }
+
+    pub fn own_shares(&self) -> &[(Form, Share)] {
+        &self.own
+    }
+
+    pub fn sign(&mut self, era: &Era, me: NodeId, form: Form) -> Share {
+        let (host, value) = (era.rules.host(), self.value(form));
         let mut share = Share { signature: Bytes::new(), creator: Bytes::new(), endorsement: Bytes::new() };
         if !is_identified(era) {
             share.creator = host.identity().clone();
-            share.endorsement = era.keys.sign(&self.endorsed());
+            share.endorsement = era.keys.sign(&self.endorsed(&value));
         }
-        share.signature = host.sign(Key::Msp, &self.signed_bytes(era, me, &share));
-        self.accept(era, me, share.clone());
+        share.signature = host.sign(Key::Msp, &self.signed_bytes(era, me, &share, &value));
+        self.own.push((form, share.clone()));
+        self.accept(era, me, form, share.clone());
         share
     }
 
     /// Adds a share if it is genuine. Nothing is verified once the seal is complete.
-    pub fn add(&mut self, era: &Era, node: NodeId, share: Share) {
+    pub fn add(&mut self, era: &Era, node: NodeId, form: Form, share: Share) {
         let Some(consenter) = era.config().consenters().get(node.index()) else { return };
-        if self.complete || self.verified.contains_key(&node) || !share.is_of_sane_size() {
+        let is_known = self.verified.get(&form).is_some_and(|shares| shares.contains_key(&node));
+        if self.is_complete() || is_known || !share.is_of_sane_size() {
             return;
         }
-        let (host, signed) = (era.rules.host(), self.signed_bytes(era, node, &share));
+        let (host, value) = (era.rules.host(), self.value(form));
+        let signed = self.signed_bytes(era, node, &share, &value);
         let genuine = if is_identified(era) {
             share.endorsement.is_empty() && host.verify_vote(&consenter.vote_key, &signed, &share.signature)
         } else {
-            era.keys.verify(node, &self.endorsed(), &share.endorsement)
+            era.keys.verify(node, &self.endorsed(&value), &share.endorsement)
                 && signer(era, node, &share).is_some_and(|it| host.verify(&it, &signed, None, &share.signature))
         };
         if genuine {
-            self.accept(era, node, share);
+            self.accept(era, node, form, share);
         } else {
             tracing::debug!(block = self.id.number, signer = consenter.id, "Refused a block signature: it is false");
         }
     }
 
-    fn accept(&mut self, era: &Era, node: NodeId, share: Share) {
+    fn accept(&mut self, era: &Era, node: NodeId, form: Form, share: Share) {
         // The order of signatures can decide a policy, so a list that satisfies it is left as it is.
-        if self.complete {
+        if self.is_complete() {
             return;
         }
-        let identity = signer(era, node, &share);
-        self.verified.insert(node, (share, identity));
-        if era.committee().is_some_and(|committee| self.verified.len() >= committee.quorum()) {
+        let (identity, shares) = (signer(era, node, &share), self.verified.entry(form).or_default());
+        shares.insert(node, (share, identity));
+        if era.committee().is_some_and(|committee| shares.len() >= committee.quorum()) {
             let mut signers: Vec<Arc<Identity>> = Vec::new();
-            for identity in self.verified.values().filter_map(|(_, identity)| identity.as_ref()) {
+            for identity in shares.values().filter_map(|(_, identity)| identity.as_ref()) {
                 if signers.iter().all(|earlier| earlier.id() != identity.id()) {
                     signers.push(identity.clone());
                 }
             }
-            self.complete = era.config().block_validation().is_some_and(|policy| policy.satisfied_by(&signers));
+            let is_accepted = era.config().block_validation().is_some_and(|policy| policy.satisfied_by(&signers));
+            self.complete = is_accepted.then_some(form);
         }
     }
 
-    /// The block, without its body.
-    pub fn sealed(&self, era: &Era, config: Option<Bytes>) -> Sealed {
-        let signatures = self.verified.iter().map(|(&node, (share, _))| self.entry(era, node, share)).collect();
-        let signers = self.verified.iter().map(|(&node, (share, _))| (node, share.endorsement.clone())).collect();
-        Sealed {
+    /// The block without its body, and its form. Call this once the seal is complete.
+    pub fn sealed(&self, era: &Era, config: Option<Bytes>) -> (Sealed, Form) {
+        let form = self.complete.flatten();
+        let shares = || self.verified.get(&form).into_iter().flatten();
+        let signatures = shares().map(|(&node, (share, _))| self.entry(era, node, share)).collect();
+        let signers = shares().map(|(&node, (share, _))| (node, share.endorsement.clone())).collect();
+        let sealed = Sealed {
             header: self.header.clone(),
-            metadata: block::metadata(&Metadata { value: self.value.clone(), signatures }, self.last_config),
+            metadata: block::metadata(&Metadata { value: self.value(form), signatures }, self.last_config),
             ids: self.summary.ids().to_vec(),
             is_config: self.summary.kind() == Kind::Config,
             extra: Annex { config, size: self.summary.size(), signers }.encode(),
-        }
+        };
+        (sealed, form)
+    }
+
+    /// The metadata that is signed.
+    fn value(&self, form: Form) -> Bytes {
+        let value = OrdererBlockMetadata {
+            last_config: Some(LastConfig { index: self.last_config }),
+            consenter_metadata: consenter_metadata(self.slot, &self.summary, form),
+        };
+        value.encode_to_vec().into()
     }
 
     /// A share in Fabric's form. Nobody examines the nonce, so the block's hash serves.
@@ -210,12 +259,12 @@ impl Seal {
         entry
     }
 
-    fn signed_bytes(&self, era: &Era, node: NodeId, share: &Share) -> Vec<u8> {
-        block::signed_bytes(&self.value, &self.entry(era, node, share), &self.header)
+    fn signed_bytes(&self, era: &Era, node: NodeId, share: &Share, value: &[u8]) -> Vec<u8> {
+        block::signed_bytes(value, &self.entry(era, node, share), &self.header)
     }
 
-    fn endorsed(&self) -> Vec<u8> {
-        let digest: Digest = sha256_of_parts([&self.id.hash[..], &self.value]);
+    fn endorsed(&self, value: &[u8]) -> Vec<u8> {
+        let digest: Digest = sha256_of_parts([&self.id.hash[..], value]);
         [&b"seal"[..], &digest].concat()
     }
 }

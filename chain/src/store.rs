@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::era::BlockId;
 use crate::interface::KeyId;
+use crate::message::Message;
 
 pub(crate) const JOURNAL: &str = "votes";
 /// With more bodies than this waiting for the disk, no more are sent for.
@@ -21,6 +22,9 @@ pub(crate) enum Entry {
     /// The records that follow are of the era that this block began.
     Era(BlockId),
     Mir(Record),
+    /// The ledger has seals of format 2. The first release would take those blocks for a stock orderer's; it cannot
+    /// read this record, and so refuses the channel instead.
+    Format2,
 }
 
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {
@@ -33,13 +37,21 @@ pub(crate) struct VoteLog {
     pub records: Vec<Record>,
 }
 
-impl VoteLog {
-    pub fn replay(log: &mut Option<VoteLog>, record: &[u8]) -> postcard::Result<()> {
-        match (postcard::from_bytes(record)?, log) {
+/// What a replay of the vote log has found so far.
+#[derive(Default)]
+pub(crate) struct Replayed {
+    pub log: Option<VoteLog>,
+    pub has_format_2: bool,
+}
+
+impl Replayed {
+    pub fn add(&mut self, record: &[u8]) -> postcard::Result<()> {
+        match (postcard::from_bytes(record)?, &mut self.log) {
             (Entry::Era(era), Some(log)) if log.era == era => {}
             (Entry::Era(era), log) => *log = Some(VoteLog { era, records: Vec::new() }),
             (Entry::Mir(record), Some(log)) => log.records.push(record),
             (Entry::Mir(_), None) => {}
+            (Entry::Format2, _) => self.has_format_2 = true,
         }
         Ok(())
     }
@@ -89,6 +101,7 @@ impl LedgerWrite {
 pub(crate) enum Outgoing {
     /// With the era that it belongs to.
     Vote(Digest, To, mir::Message),
+    EarlyShare(Digest, Message),
     ProbeAnswer(KeyId, lto::Message),
 }
 
@@ -108,9 +121,26 @@ pub(crate) struct Store {
     write: LedgerWrite,
     next: Effects,
     in_flight: Option<Effects>,
+    has_format_2: bool,
 }
 
 impl Store {
+    /// `has_format_2` is what the vote log says.
+    pub fn new(has_format_2: bool) -> Self {
+        Self { has_format_2, ..Self::default() }
+    }
+
+    pub fn has_format_2(&self) -> bool {
+        self.has_format_2
+    }
+
+    pub fn note_format_2(&mut self) {
+        if !std::mem::replace(&mut self.has_format_2, true) {
+            tracing::info!("Blocks are sealed in format 2 now, which the first release cannot read");
+            self.write.records.push(vec![encode(&Entry::Format2)]);
+        }
+    }
+
     pub fn add_body(&mut self, body: Digest, envelopes: Vec<Bytes>) {
         self.next.bytes += envelopes.iter().map(Bytes::len).sum::<usize>();
         self.write.bodies.push((body, envelopes));
@@ -129,6 +159,7 @@ impl Store {
     pub fn replace_records(&mut self, era: BlockId, records: Vec<Record>) {
         self.write.is_snapshot = true;
         self.write.records = vec![vec![encode(&Entry::Era(era))]];
+        self.write.records.extend(self.has_format_2.then(|| vec![encode(&Entry::Format2)]));
         records.into_iter().for_each(|record| self.add_record(record));
     }
 

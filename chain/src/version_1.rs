@@ -75,8 +75,14 @@ fn samples() -> Vec<Bytes> {
         mir::Message::Testimony(Some(vote), Tail(None)),
     ];
     let others = [
-        Message::Heartbeat(Heartbeat { height: 9, mir: Some(([4; 32], status)), busy: true, wants_reply: false }),
-        Message::Share { number: 9, share: share.clone() },
+        Message::Heartbeat(Heartbeat {
+            height: 9,
+            mir: Some(([4; 32], status)),
+            busy: true,
+            wants_reply: false,
+            abilities: Tail(None),
+        }),
+        Message::Share { number: 9, share: share.clone(), epoch: Tail(None) },
         Message::Lto(lto::Message::Offer(vec![[1; 32]])),
         Message::Lto(lto::Message::Want(vec![[1; 32]])),
         Message::Lto(lto::Message::Forward { ids: vec![[1; 32]], envelopes: Vec::new() }),
@@ -87,6 +93,7 @@ fn samples() -> Vec<Bytes> {
             first: 9,
             blocks: vec![Transfer { slot, summary, shares: vec![(node, share)] }],
             config: Vec::new(),
+            epochs: Tail(None),
         },
         Message::StockBlocks { blocks: Vec::new() },
     ];

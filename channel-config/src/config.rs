@@ -162,6 +162,15 @@ impl ChannelConfig {
         fewest.is_some_and(|fewest| fewest <= 1)
     }
 
+    /// Whether a signature on a block that is never decided gives faulty consenters nothing: peers demand a quorum, or
+    /// any one consenter could deceive them as it is. Under a policy in between, it could be the one that they lack.
+    pub fn tolerates_early_signatures(&self) -> bool {
+        let Some(policy) = self.block_validation() else { return false };
+        let needs_quorum = demand::fewest_signers(policy, &self.msps) >= Some(crate::quorum(self.consenters().len()));
+        let organizations = &self.sections.orderer.organizations;
+        needs_quorum || organizations.iter().all(|it| demand::is_met_by_any_orderer(policy, it.msp.id()))
+    }
+
     /// Where peers and clients reach the orderers, as `host:port`.
     pub fn endpoints(&self) -> Vec<String> {
         let organizations = &self.sections.orderer.organizations;

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use fabric_protos::common::msp_principal::Classification;
+use fabric_protos::common::msp_role::MspRoleType;
 use fabric_protos::common::signature_policy::Type;
 use fabric_protos::common::{MspPrincipal, MspRole, OrganizationUnit, SignaturePolicy, SignaturePolicyEnvelope};
 use fabric_protos::msp::SerializedIdentity;
@@ -17,6 +18,24 @@ use crate::policy::{Policy, Rule};
 /// A lower bound on the signers that satisfy the policy, or `None` if no set of signers does.
 pub fn fewest_signers(policy: &Policy, msps: &MspSet) -> Option<usize> {
     demand(policy, msps).fewest
+}
+
+/// Whether it is certain that each orderer of this MSP satisfies the policy alone.
+pub fn is_met_by_any_orderer(policy: &Policy, msp_id: &str) -> bool {
+    match &*policy.0 {
+        Rule::Signature { source, .. } => {
+            let envelope = SignaturePolicyEnvelope::decode(&**source).unwrap_or_default();
+            let describes_them = |principal: &MspPrincipal| {
+                let role = MspRole::decode(&*principal.principal).unwrap_or_default();
+                principal.principal_classification() == Classification::Role
+                    && role.msp_identifier == msp_id
+                    && matches!(role.role.try_into(), Ok(MspRoleType::Member | MspRoleType::Orderer))
+            };
+            let possible: Vec<_> = envelope.identities.iter().map(describes_them).collect();
+            envelope.rule.and_then(|rule| fewest_for_rule(&rule, &possible)) == Some(1)
+        }
+        Rule::Threshold { needed, of } => *needed == 1 && of.iter().any(|part| is_met_by_any_orderer(part, msp_id)),
+    }
 }
 
 struct Demand {

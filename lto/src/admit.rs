@@ -37,7 +37,7 @@ impl Source {
     fn drop_waiting<P: Peer>(&mut self, from: P, pool: &mut Pool<P>) {
         for (id, envelope) in self.waiting.drain(..) {
             self.pending.remove(&id);
-            pool.release(from, 1, envelope.len());
+            pool.quotas.release(from, 1, envelope.len());
         }
     }
 }
@@ -71,10 +71,15 @@ impl<P: Peer> Lto<P> {
     ) -> Result<(), Refused> {
         let source = self.admissions.0.entry(from).or_default();
         for (id, envelope) in ids.into_iter().zip(envelopes) {
-            require(self.pool.has_room(from), "the pool holds all that it will of the sender's requests")?;
-            if self.pool.get(&id).is_none() && is_wanted(&id) && source.pending.insert(id) {
-                self.pool.reserve(from, 1, envelope.len());
-                source.waiting.push_back((id, envelope));
+            require(self.pool.quotas.has_room(from), "the pool holds all that it will of the sender's requests")?;
+            match self.pool.get(&id).map(|entry| entry.from) {
+                Some(None) => self.forwarder.note_needless(from),
+                None if !is_wanted(&id) => self.forwarder.note_needless(from),
+                None if source.pending.insert(id) => {
+                    self.pool.quotas.reserve(from, 1, envelope.len());
+                    source.waiting.push_back((id, envelope));
+                }
+                _ => {}
             }
         }
         Ok(())
@@ -93,7 +98,7 @@ impl<P: Peer> Lto<P> {
 
     /// Says that an [`Output::Admit`] is done, and whether each envelope was valid and had the id given for it.
     pub fn admitted(&mut self, from: P, ids: &[RequestId], envelopes: &[Bytes], all_valid: bool) {
-        self.pool.release(from, envelopes.len(), size_of(envelopes));
+        self.pool.quotas.release(from, envelopes.len(), size_of(envelopes));
         let Some(source) = self.admissions.0.get_mut(&from) else { return };
         ids.iter().for_each(|id| _ = source.pending.remove(id));
         source.judging = source.judging.saturating_sub(ids.len());

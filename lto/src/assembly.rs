@@ -21,10 +21,23 @@ pub(crate) enum Purpose {
 }
 
 #[derive(Clone)]
-pub(crate) struct Part {
+pub(crate) struct Part<P> {
     pub envelope: Bytes,
-    /// It came from the pool, so it is known to be valid.
-    pub local: bool,
+    pub provenance: Provenance<P>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Provenance<P> {
+    /// Only these are known to be valid.
+    Pool,
+    Copy(P),
+    Fetch,
+}
+
+impl<P> Part<P> {
+    pub fn valid(envelope: &Bytes) -> Self {
+        Self { envelope: envelope.clone(), provenance: Provenance::Pool }
+    }
 }
 
 pub(crate) enum Stage<P> {
@@ -50,19 +63,52 @@ pub(crate) struct Assembly<P> {
     pub summary: Option<Summary>,
     pub purpose: Purpose,
     pub stage: Stage<P>,
-    pub parts: Vec<Option<Part>>,
+    pub parts: Vec<Option<Part<P>>>,
     pub missing: usize,
     /// Those not yet asked, the likeliest first.
     pub sources: VecDeque<P>,
     /// Those whose answer is awaited, and since when. A late one is as good as any.
     pub asked: Vec<(P, Time)>,
-    /// Who sent the parts that are not local.
+    /// Who sent the fetched parts.
     pub supplier: Option<P>,
+    /// The copies that were in a body with the wrong hash, by position. The right body shows who is to blame.
+    suspects: Vec<(usize, P, Bytes)>,
     /// It began in an earlier era, so it is no basis for a check.
     pub is_stale: bool,
 }
 
 impl<P: Peer> Assembly<P> {
+    /// With a summary, `parts` are as many as its ids. No source is asked before `until`.
+    pub fn new(
+        until: Time,
+        body: Digest,
+        summary: Option<Summary>,
+        purpose: Purpose,
+        parts: Vec<Option<Part<P>>>,
+        sources: VecDeque<P>,
+    ) -> Self {
+        Self {
+            key: summary.as_ref().map_or(body, Summary::digest),
+            missing: parts.iter().filter(|part| part.is_none()).count(),
+            stage: Stage::Gathering { until, asked: None },
+            asked: Vec::new(),
+            supplier: None,
+            suspects: Vec::new(),
+            is_stale: false,
+            body,
+            summary,
+            purpose,
+            parts,
+            sources,
+        }
+    }
+
+    /// The nodes whose copies differ from this body, which has the right hash.
+    pub fn liars(&self) -> impl Iterator<Item = P> {
+        let differs = |position: usize, copy| self.parts[position].as_ref().is_some_and(|part| part.envelope != copy);
+        self.suspects.iter().filter(move |(position, _, copy)| differs(*position, copy)).map(|(_, from, _)| *from)
+    }
+
     pub fn size(&self) -> u64 {
         self.summary.as_ref().map_or(0, Summary::size)
     }
@@ -81,7 +127,7 @@ impl<P: Peer> Assembly<P> {
         Fetch { key: self.key, body: self.body, positions }
     }
 
-    pub fn put(&mut self, position: usize, part: Part) {
+    pub fn put(&mut self, position: usize, part: Part<P>) {
         if let Some(gap @ None) = self.parts.get_mut(position) {
             *gap = Some(part);
             self.missing -= 1;
@@ -104,7 +150,7 @@ impl<P: Peer> Assembly<P> {
         }
         for (index, envelope) in envelopes.into_iter().enumerate() {
             let position = fetch.positions.get(index).map_or(index, |&position| position as usize);
-            self.put(position, Part { envelope, local: false });
+            self.put(position, Part { envelope, provenance: Provenance::Fetch });
         }
         self.supplier = Some(from);
         self.is_whole()
@@ -115,8 +161,12 @@ impl<P: Peer> Assembly<P> {
         let mut exams = vec![Exam { envelopes: self.envelopes(), question: Question::IsBody(self.body), serial }];
         let checked = self.summary.as_ref().filter(|_| self.purpose == Purpose::Check);
         if let Some(summary) = checked {
-            let fetched: Vec<_> =
-                summary.ids().iter().zip(self.parts.iter().flatten()).filter(|(_, part)| !part.local).collect();
+            let fetched: Vec<_> = summary
+                .ids()
+                .iter()
+                .zip(self.parts.iter().flatten())
+                .filter(|(_, part)| part.provenance != Provenance::Pool)
+                .collect();
             exams.extend(fetched.chunks(JOB_REQUESTS).map(|chunk| {
                 let (ids, envelopes) = chunk.iter().map(|(id, part)| (**id, part.envelope.clone())).unzip();
                 Exam { envelopes, question: Question::AreRequests(summary.kind(), ids), serial }
@@ -150,8 +200,12 @@ impl<P: Peer> Assembly<P> {
     /// Drops all parts after a wrong hash. Returns the supplier if the fault is surely its own: the same payload can
     /// lie in the pool under another signature.
     pub fn start_over(&mut self, now: Time) -> Option<P> {
-        let used_pool = self.parts.iter().flatten().any(|part| part.local);
-        self.parts.fill(None);
+        let used_pool = self.parts.iter().flatten().any(|part| part.provenance != Provenance::Fetch);
+        for (position, part) in self.parts.iter_mut().enumerate() {
+            if let Some(Part { envelope, provenance: Provenance::Copy(from) }) = part.take() {
+                self.suspects.push((position, from, envelope));
+            }
+        }
         self.missing = self.parts.len();
         self.stage = Stage::Gathering { until: now, asked: None };
         let supplier = self.supplier.take();

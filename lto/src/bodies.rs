@@ -16,6 +16,8 @@ use crate::{Lto, Peer};
 /// How long a source has to answer at least, on top of the time for the transfer.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// A request that came with its batch's proposal is in the pool within this time.
+const TO_VALIDATE: Duration = Duration::from_millis(5);
 /// A source that failed is asked last for this long.
 const DISTRUST: Duration = Duration::from_secs(10);
 /// The pause before a check asks all its sources again.
@@ -28,7 +30,7 @@ const REMEMBERED_STORES: usize = 1024;
 pub(crate) struct Bodies<P> {
     /// By the summary's digest, or for a sealed block by the body's hash.
     assemblies: BTreeMap<Digest, Assembly<P>>,
-    /// Gaps that a client is expected to fill: the assembly's key, and the position.
+    /// Gaps that a client or another node is expected to fill: the assembly's key, and the position.
     awaited: HashMap<RequestId, (Digest, usize)>,
     /// The newest first, each with the time.
     stored: VecDeque<(Digest, Time)>,
@@ -59,7 +61,7 @@ impl<P: Peer> Bodies<P> {
         if let Some((key, position)) = self.awaited.remove(id)
             && let Some(assembly) = self.assemblies.get_mut(&key)
         {
-            assembly.put(position, Part { envelope: envelope.clone(), local: true });
+            assembly.put(position, Part::valid(envelope));
         }
     }
 
@@ -100,7 +102,8 @@ impl<P: Peer> Lto<P> {
     /// Takes a delivered batch's requests out of the pool, and stores its body if the settings say so.
     pub fn delivered(&mut self, delivery: &Delivery) {
         let Delivery { summary, holders, .. } = delivery;
-        self.forwarder.note_ordered(summary.ids().len());
+        let own = summary.ids().iter().filter(|id| self.pool.get(id).is_some_and(|entry| entry.from.is_none()));
+        self.habits.note_ordered(summary.ids().len(), own.count());
         if summary.kind() == Kind::Ordinary && self.bodies.stored_at(summary.body()).is_none() {
             let under_way = self.bodies.assemblies.values().filter(|assembly| assembly.purpose < Purpose::Check);
             let is_known = self.bodies.assemblies.contains_key(&summary.digest());
@@ -117,7 +120,10 @@ impl<P: Peer> Lto<P> {
 
     /// Drops requests that have been ordered.
     pub fn forget(&mut self, ids: &[RequestId]) {
-        ids.iter().for_each(|id| self.pool.remove(id));
+        for id in ids {
+            self.pool.remove(id);
+            self.copies.remove(id);
+        }
     }
 
     /// Gets a body that is known to be right, asking each of `sources` at most once, in turns that differ from call
@@ -138,21 +144,7 @@ impl<P: Peer> Lto<P> {
         let mut sources = VecDeque::from(sources.to_vec());
         sources.rotate_left(self.bodies.turn % sources.len().max(1));
         sources.make_contiguous().sort_by_key(|&source| (source != self.me, self.is_distrusted(source)));
-        let stage = Stage::Gathering { until: self.now, asked: None };
-        let (parts, asked) = Default::default();
-        let assembly = Assembly {
-            key: body,
-            body,
-            summary: None,
-            purpose: Purpose::Keep,
-            stage,
-            parts,
-            missing: 0,
-            sources,
-            asked,
-            supplier: None,
-            is_stale: false,
-        };
+        let assembly = Assembly::new(self.now, body, None, Purpose::Keep, Vec::new(), sources);
         self.bodies.assemblies.entry(body).or_insert(assembly);
     }
 
@@ -174,7 +166,18 @@ impl<P: Peer> Lto<P> {
         sources.iter().chain(others).copied().filter(|&source| source != self.me).collect()
     }
 
-    /// `may_wait` for clients to bring what is missing, if that is their habit.
+    /// How long a missing envelope may still be on its way: from a gateway, or from the node that acknowledged it.
+    fn patience(&self) -> Duration {
+        if self.habits.clients_send_here() {
+            PATIENCE
+        } else if self.habits.lone_leader.is_some() {
+            (self.yardstick().round_trip / 4).max(TO_VALIDATE)
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    /// `may_wait` for what is missing to come by itself, if that is likely.
     pub(crate) fn rebuild(&mut self, summary: Summary, purpose: Purpose, sources: VecDeque<P>, may_wait: bool) {
         let (key, body) = (summary.digest(), summary.body());
         if let Some(assembly) = self.bodies.assemblies.get_mut(&key).filter(|assembly| !assembly.is_stale) {
@@ -184,31 +187,16 @@ impl<P: Peer> Lto<P> {
         // The pool holds a config update as the client sent it, and the body as the leader wrapped it.
         let ordinary = summary.kind() == Kind::Ordinary;
         let local = |id| self.pool.get(id).filter(|entry| ordinary && entry.request.kind == Kind::Ordinary);
-        let parts: Vec<_> = summary
-            .ids()
-            .iter()
-            .map(|id| local(id).map(|entry| Part { envelope: entry.envelope.clone(), local: true }))
-            .collect();
-        let gaps = summary.ids().iter().zip(&parts).enumerate().filter(|(_, (_, part))| part.is_none());
-        let missing = gaps.clone().count();
-        let patient = may_wait && ordinary && self.forwarder.clients_send_here();
-        if patient {
+        let part = |id| {
+            local(id).map(|entry| Part::valid(&entry.envelope)).or_else(|| self.copies.part(id).filter(|_| ordinary))
+        };
+        let parts: Vec<_> = summary.ids().iter().map(part).collect();
+        let patience = if may_wait && ordinary { self.patience() } else { Duration::ZERO };
+        if !patience.is_zero() {
+            let gaps = summary.ids().iter().zip(&parts).enumerate().filter(|(_, (_, part))| part.is_none());
             self.bodies.awaited.extend(gaps.map(|(position, (id, _))| (*id, (key, position))));
         }
-        let stage = Stage::Gathering { until: if patient { self.now + PATIENCE } else { self.now }, asked: None };
-        let assembly = Assembly {
-            key,
-            body,
-            summary: Some(summary),
-            purpose,
-            stage,
-            parts,
-            missing,
-            sources,
-            asked: Vec::new(),
-            supplier: None,
-            is_stale: false,
-        };
+        let assembly = Assembly::new(self.now + patience, body, Some(summary), purpose, parts, sources);
         self.bodies.assemblies.insert(key, assembly);
     }
 
@@ -219,6 +207,9 @@ impl<P: Peer> Lto<P> {
     }
 
     pub(crate) fn advance_assemblies(&mut self) {
+        if self.bodies.assemblies.is_empty() {
+            return;
+        }
         let (timeout, yardstick) = (self.answer_timeout(), self.yardstick());
         let Bodies { assemblies, awaited, distrusted, serial, .. } = &mut self.bodies;
         distrusted.retain(|_, until| *until > self.now);
@@ -290,6 +281,7 @@ impl<P: Peer> Lto<P> {
             assembly.stage = Stage::Gathering { until: self.now, asked: None };
             return;
         }
+        assembly.liars().for_each(|liar| self.copies.ban(liar, self.now));
         let (key, body, envelopes) = (assembly.key, assembly.body, assembly.envelopes());
         if assembly.purpose == Purpose::Check {
             self.duties.verdicts.push((key, !invalid));

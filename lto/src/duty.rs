@@ -64,12 +64,14 @@ impl Duties {
 impl<P: Peer> Lto<P> {
     /// Takes on a proposal. A designated checker votes once it has checked; any other node votes at once.
     pub fn proposed(&mut self, replica: &mut Replica, proposal: Proposal) {
-        self.note_proposed(proposal.summary.ids());
+        self.note_placed(proposal.summary.ids());
         let committee = replica.params().committee;
         let is_me = |node: NodeId| self.committee[node.index()] == self.me;
         let rank = line_of_duty(committee, &replica.config().leaders, proposal.leader).position(is_me).unwrap_or(0);
         let all_check = self.options.check_all || proposal.summary.kind() == Kind::Config;
-        let wave = if all_check { 0 } else { (rank / committee.holders()) as u32 };
+        // With a lone leader there are cores to spare, and a vote that says "checked" spares a wait for any one node.
+        let is_at_hand = replica.config().is_lone() && self.pool.has_all(proposal.summary.ids());
+        let wave = if all_check || is_at_hand { 0 } else { (rank / committee.holders()) as u32 };
         if wave > 0 {
             replica.vote(proposal.claim, false);
         }
@@ -92,7 +94,8 @@ impl<P: Peer> Lto<P> {
         let (mut bytes, mut starting) = (0, Vec::new());
         for duty in self.duties.open.values_mut() {
             // A checker that is always just in time would otherwise cost its leader the lead.
-            let at = if duty.wave == 0 || duty.started || replica.needs_help(duty.proposal.leader) {
+            let is_at_hand = || replica.config().is_lone() && self.pool.has_all(duty.proposal.summary.ids());
+            let at = if duty.wave == 0 || duty.started || is_at_hand() || replica.needs_help(duty.proposal.leader) {
                 duty.since
             } else {
                 duty.starts_at(self.duties.busy_at, delay, replica.timeout())

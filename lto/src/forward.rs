@@ -1,12 +1,16 @@
-//! The paper's client's work: getting each request to its bucket's leader. Ids go first, since a peer's gateway
-//! has usually sent the request to the leader too.
+//! The paper's client's work: getting each request to its leader, and to the other nodes that will store it.
+//!
+//! A request is sent at once where that is likely to be of use. Its id is offered first where it is not: when a peer's
+//! gateway has probably sent it to the leader too, when it is large or the links may be full, and when it may have
+//! been sent before.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
-use mir::{NodeId, Refused, Replica, RequestId, Time, require};
+use mir::{Kind, NodeId, Refused, Replica, RequestId, Time, require};
 
+use crate::duty::designated_checkers;
 use crate::message::{Message, Output};
 use crate::pool::WINDOW_REQUESTS;
 use crate::{Lto, Peer};
@@ -15,59 +19,36 @@ use crate::{Lto, Peer};
 pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
 /// How often a node that is no consenter, and so knows no leaders, offers its requests to all.
 const OUTSIDER_INTERVAL: Duration = Duration::from_secs(1);
-const FORWARD_BYTES: usize = 1 << 20;
-/// A ratio is over roughly the last hundred requests.
-const FADING: f32 = 0.99;
-/// Clients that send every node this much of what is ordered are gateways, whatever the odd one does.
-const MOSTLY_SUBMITTED: f32 = 0.7;
-/// Leaders that ask for this much of what they are offered are not served by those gateways.
-const MOSTLY_WANTED: f32 = 0.6;
+const FORWARD_BYTES: usize = 256 << 10;
+/// A larger request takes long enough to send that it is worth a round trip to ask first.
+const UNASKED_BYTES: usize = 256 << 10;
 
-/// The part that one kind of event has had lately in another.
-#[derive(Default)]
-struct Ratio {
-    part: f32,
-    whole: f32,
-}
-
-impl Ratio {
-    fn add_whole(&mut self, count: usize) {
-        let fading = FADING.powi(count.min(100) as i32);
-        (self.part, self.whole) = (self.part * fading, (self.whole + count as f32) * fading);
-    }
-
-    fn exceeds(&self, ratio: f32) -> bool {
-        self.part > ratio * self.whole
-    }
-}
-
-#[derive(Default)]
-pub(crate) struct Forwarder {
-    /// Requests to offer, each with the time at which to do it.
+pub(crate) struct Forwarder<P> {
+    /// Requests to pass on, each with the time at which to do it.
     due: VecDeque<(Time, RequestId)>,
     sweep_at: Option<Time>,
+    /// Requests that another node has just asked for.
+    asked: Vec<RequestId>,
     rotation: u64,
-    /// Requests that clients sent here, among those ordered.
-    submitted: Ratio,
-    /// Requests that their leader asked for, among those that this node had for other leaders.
-    wanted: Ratio,
+    /// How many requests a client and another node have both sent here, by that node.
+    needless: BTreeMap<P, u32>,
 }
 
-impl Forwarder {
-    /// Whether clients have lately been sending everything here, so that a missing request is likely on its way.
-    pub fn clients_send_here(&self) -> bool {
-        self.submitted.exceeds(MOSTLY_SUBMITTED)
+impl<P> Default for Forwarder<P> {
+    fn default() -> Self {
+        Self { due: VecDeque::new(), sweep_at: None, asked: Vec::new(), rotation: 0, needless: BTreeMap::new() }
+    }
+}
+
+impl<P: Peer> Forwarder<P> {
+    pub fn note_needless(&mut self, sender: P) {
+        *self.needless.entry(sender).or_default() += 1;
     }
 
-    pub fn note_ordered(&mut self, count: usize) {
-        self.submitted.add_whole(count);
-    }
-
-    pub fn schedule(&mut self, now: Time, id: RequestId) {
-        let leader_has_it = self.clients_send_here() && !self.wanted.exceeds(MOSTLY_WANTED);
+    pub fn schedule(&mut self, now: Time, id: RequestId, may_wait: bool) {
         // Those that wait fall due together, or each would leave in a message of its own.
         let at = match self.due.back() {
-            _ if !leader_has_it => now,
+            _ if !may_wait => now,
             Some(&(last, _)) if last >= now + PATIENCE => last,
             _ => now + 2 * PATIENCE,
         };
@@ -82,11 +63,11 @@ impl Forwarder {
 impl<P: Peer> Lto<P> {
     /// Says that a client sent this valid request, whether or not it is delivered already.
     pub fn submitted(&mut self, id: &RequestId, envelope: &Bytes) {
-        self.forwarder.submitted.part += 1.0;
+        self.habits.note_submitted();
         self.bodies.supply(id, envelope);
     }
 
-    /// Offers this node's requests again: the buckets have other leaders, or offers may have been lost.
+    /// Offers this node's requests again: the buckets have other leaders, or what was sent may have been lost.
     pub fn offer_again(&mut self) {
         self.forwarder.rotation += 1;
         self.forwarder.sweep_at = Some(self.now);
@@ -98,50 +79,136 @@ impl<P: Peer> Lto<P> {
     }
 
     /// Spares these requests an offer: their leader has them.
-    pub fn note_proposed(&mut self, ids: &[RequestId]) {
+    pub fn note_placed(&mut self, ids: &[RequestId]) {
         for id in ids {
             if let Some(entry) = self.pool.get_mut(id) {
-                entry.proposed_in = Some(self.forwarder.rotation);
+                entry.placed_in = Some(self.forwarder.rotation);
             }
         }
     }
 
-    pub(crate) fn send_offers(&mut self, replica: Option<&Replica>) {
-        let mut ids = Vec::new();
-        let mut for_others = 0;
-        while let Some((_, id)) = self.forwarder.due.pop_front_if(|(at, _)| *at <= self.now) {
-            for_others +=
-                usize::from(replica.is_some_and(|replica| self.committee[replica.leader_of(&id).index()] != self.me));
-            ids.push(id);
+    /// Offers the lone leader those of these requests that it has not been sent.
+    pub fn remind(&mut self, mut ids: Vec<RequestId>) {
+        ids.retain(|id| self.is_unplaced(id));
+        if let Some(leader) = self.habits.lone_leader.filter(|_| !ids.is_empty()) {
+            self.note_placed(&ids);
+            self.send(leader, Message::Offer(ids));
         }
-        self.forwarder.wanted.add_whole(for_others);
-        if self.forwarder.sweep_at.take_if(|at| *at <= self.now).is_some() {
-            ids = self.pool.own().iter().map(|entry| entry.request.id).collect();
-            let waiting: hashbrown::HashSet<_> = self.forwarder.due.iter().map(|(_, id)| id).collect();
-            ids.retain(|id| !waiting.contains(id));
-        }
-        ids.retain(|id| self.pool.get(id).is_some_and(|entry| entry.proposed_in != Some(self.forwarder.rotation)));
-        if ids.is_empty() {
-            return;
-        }
+    }
+
+    fn is_unplaced(&self, id: &RequestId) -> bool {
+        self.pool.get(id).is_some_and(|entry| entry.placed_in != Some(self.forwarder.rotation))
+    }
+
+    pub(crate) fn pass_on(&mut self, replica: Option<&Replica>) {
+        let lone = replica.map(Replica::config).filter(|config| config.is_lone());
+        self.habits.lone_leader = lone.map(|config| self.committee[config.leaders[0].index()]);
+        self.report_needless(replica);
+        let (mut new, mut again, due) = self.take_due(replica);
+        let asked = std::mem::take(&mut self.forwarder.asked);
         let Some(replica) = replica else {
-            self.forwarder.sweep_at.get_or_insert(self.now + OUTSIDER_INTERVAL);
-            return self.offer_to_all(ids);
+            again.append(&mut new);
+            if !again.is_empty() {
+                self.forwarder.sweep_at.get_or_insert(self.now + OUTSIDER_INTERVAL);
+                self.offer_to_all(again);
+            }
+            return;
         };
-        let mut offers = BTreeMap::<NodeId, Vec<RequestId>>::new();
-        for id in ids {
-            offers.entry(replica.leader_of(&id)).or_default().push(id);
+        let bytes = new.iter().filter_map(|id| self.pool.get(id)).map(|entry| entry.envelope.len()).sum();
+        let is_of_use = self.habits.may_send_unasked(bytes);
+        self.habits.note_due(due);
+        if !is_of_use || (lone.is_none() && replica.has_backlog()) {
+            again.append(&mut new);
         }
-        for (leader, ids) in offers {
+        for (leader, ids) in by_leader(replica, new.clone()) {
+            self.push(self.committee[leader.index()], ids);
+        }
+        // If no gateway brings this node's requests to the leaders, it brings them to nobody else either.
+        new.extend(asked.into_iter().filter(|_| !self.habits.others_have_them()));
+        self.spread(replica, new);
+        for (leader, ids) in by_leader(replica, again) {
             match self.committee[leader.index()] {
                 me if me == self.me => {}
                 // Its answer to an offer would be lost too, if only the way back is broken.
-                unheard if replica.is_silent(leader) && !self.forwarder.clients_send_here() => {
-                    self.forward(unheard, &ids)
-                }
+                unheard if replica.is_silent(leader) && is_of_use => self.push(unheard, ids),
                 other => self.send(other, Message::Offer(ids)),
             }
         }
+    }
+
+    /// A node that sends unasked would never learn that a gateway does its work.
+    fn report_needless(&mut self, replica: Option<&Replica>) {
+        for (sender, count) in std::mem::take(&mut self.forwarder.needless) {
+            let concerns_leader = self.habits.lone_leader.is_some_and(|it| it == self.me || it == sender);
+            if concerns_leader && replica.is_some_and(Replica::may_narrow) && self.committee.contains(&sender) {
+                self.send(sender, Message::Needless(count));
+            }
+        }
+    }
+
+    /// The requests to pass on now: for the first time, and once more. And how many have fallen due for others,
+    /// whether or not they still need to go.
+    fn take_due(&mut self, replica: Option<&Replica>) -> (Vec<RequestId>, Vec<RequestId>, usize) {
+        let (mut new, mut again) = (Vec::new(), Vec::new());
+        while let Some((_, id)) = self.forwarder.due.pop_front_if(|(at, _)| *at <= self.now) {
+            new.push(id);
+        }
+        let has_to_travel = |id: &&RequestId| {
+            replica.is_some_and(|it| it.config().is_lone() || self.committee[it.leader_of(id).index()] != self.me)
+        };
+        let due = new.iter().filter(has_to_travel).count();
+        if self.forwarder.sweep_at.take_if(|at| *at <= self.now).is_some() {
+            let first_time: hashbrown::HashSet<_> = self.forwarder.due.iter().map(|(_, id)| id).chain(&new).collect();
+            again.extend(self.pool.own().iter().map(|entry| entry.request.id).filter(|id| !first_time.contains(id)));
+        }
+        [&mut new, &mut again].into_iter().for_each(|ids| ids.retain(|id| self.is_unplaced(id)));
+        (new, again, due)
+    }
+
+    /// Sends requests to their leader unasked, and offers it the large ones.
+    fn push(&mut self, leader: P, mut ids: Vec<RequestId>) {
+        let large: Vec<_> = ids.extract_if(.., |id| self.is_large(id)).collect();
+        if leader != self.me || self.habits.lone_leader.is_some() {
+            self.habits.note_wanted(ids.len());
+        }
+        if leader != self.me {
+            self.forward(leader, &ids, to_validate);
+            self.outputs.extend((!large.is_empty()).then_some(Output::Send(leader, Message::Offer(large))));
+        }
+        self.note_placed(&ids);
+    }
+
+    /// Sends this node's own requests to those who will store them, their leaders aside.
+    fn spread(&mut self, replica: &Replica, mut ids: Vec<RequestId>) {
+        let (config, committee) = (replica.config(), replica.params().committee);
+        let is_term = config.is_lone() && config.ephemeral;
+        let has_room = (is_term && !replica.has_backlog()) || !self.habits.carries_most_of_the_load(committee.size());
+        ids.retain(|id| {
+            let is_small = !self.is_large(id);
+            let own =
+                self.pool.get_mut(id).filter(|entry| entry.from.is_none() && entry.request.kind == Kind::Ordinary);
+            has_room && is_small && own.is_some_and(|entry| !std::mem::replace(&mut entry.is_spread, true))
+        });
+        let mut shares = BTreeMap::<P, Vec<RequestId>>::new();
+        for (leader, ids) in by_leader(replica, ids) {
+            let checkers = designated_checkers(committee, &config.leaders, leader);
+            for (node, &peer) in committee.nodes().zip(&self.committee) {
+                // Among several leaders, a checker fetches from the leader: its vote must not hang on a third node.
+                let has_use = if checkers.contains(&node) { is_term } else { self.keepers.contains(&peer) };
+                if has_use && node != leader && peer != self.me {
+                    shares.entry(peer).or_default().extend(&ids);
+                }
+            }
+        }
+        for (peer, ids) in shares {
+            self.habits.note_sent(peer, ids.len());
+            // Under a lone leader every node validates them, to check its batches at once and to time it by them.
+            self.forward(peer, &ids, if is_term { to_validate } else { to_keep });
+        }
+    }
+
+    fn is_large(&self, id: &RequestId) -> bool {
+        self.pool.get(id).is_some_and(|entry| entry.envelope.len() > UNASKED_BYTES)
     }
 
     pub(crate) fn on_offer(
@@ -150,7 +217,7 @@ impl<P: Peer> Lto<P> {
         mut ids: Vec<RequestId>,
         is_wanted: impl Fn(&RequestId) -> bool,
     ) -> Result<(), Refused> {
-        require(self.pool.has_room(from), "the pool holds all that it will of the sender's requests")?;
+        require(self.pool.quotas.has_room(from), "the pool holds all that it will of the sender's requests")?;
         ids.truncate(2 * WINDOW_REQUESTS);
         ids.retain(|id| self.pool.get(id).is_none() && is_wanted(id));
         if !ids.is_empty() {
@@ -161,27 +228,42 @@ impl<P: Peer> Lto<P> {
 
     pub(crate) fn on_want(&mut self, from: P, wanted: &[RequestId]) -> Result<(), Refused> {
         require(self.committee.contains(&from), "requests are offered only to consenters")?;
-        self.forward(from, wanted);
+        let held = wanted.iter().take(2 * WINDOW_REQUESTS).filter(|id| self.pool.get(id).is_some());
+        let held: Vec<_> = held.copied().collect();
+        self.habits.note_wanted(held.len());
+        self.forward(from, &held, to_validate);
+        self.forwarder.asked.extend(held);
         Ok(())
     }
 
-    fn forward(&mut self, to: P, wanted: &[RequestId]) {
+    fn forward(&mut self, to: P, wanted: &[RequestId], message: fn(Vec<RequestId>, Vec<Bytes>) -> Message) {
         let (mut ids, mut envelopes, mut bytes) = (Vec::new(), Vec::new(), 0);
-        for id in wanted.iter().take(2 * WINDOW_REQUESTS) {
+        for id in wanted {
             let Some(entry) = self.pool.get(id) else { continue };
             if bytes + entry.envelope.len() > FORWARD_BYTES && !ids.is_empty() {
-                let full =
-                    Message::Forward { ids: std::mem::take(&mut ids), envelopes: std::mem::take(&mut envelopes) };
-                self.outputs.push(Output::Send(to, full));
+                self.outputs.push(Output::Send(to, message(std::mem::take(&mut ids), std::mem::take(&mut envelopes))));
                 bytes = 0;
             }
-            self.forwarder.wanted.part += 1.0;
             bytes += entry.envelope.len();
             ids.push(*id);
             envelopes.push(entry.envelope.clone());
         }
         if !ids.is_empty() {
-            self.send(to, Message::Forward { ids, envelopes });
+            self.send(to, message(ids, envelopes));
         }
     }
+}
+
+fn to_validate(ids: Vec<RequestId>, envelopes: Vec<Bytes>) -> Message {
+    Message::Forward { ids, envelopes }
+}
+
+fn to_keep(ids: Vec<RequestId>, envelopes: Vec<Bytes>) -> Message {
+    Message::Copies { ids, envelopes }
+}
+
+fn by_leader(replica: &Replica, ids: Vec<RequestId>) -> BTreeMap<NodeId, Vec<RequestId>> {
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    ids.into_iter().for_each(|id| groups.entry(replica.leader_of(&id)).or_default().push(id));
+    groups
 }

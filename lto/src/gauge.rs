@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use mir::{Committee, Digest, Samples, Time, Yardstick};
+use mir::{Committee, Digest, NodeId, Replica, Samples, Time, Yardstick};
 
 use crate::message::{Fetch, Message};
 use crate::{Lto, Peer};
@@ -19,6 +19,8 @@ const NO_BODY: Digest = [0; 32];
 /// The time of a smaller transfer says more about the distance than about the rate.
 const TELLING_BYTES: usize = 1 << 20;
 const SLOWEST_RATE: u64 = 100_000;
+/// A node is distant if a round trip to it takes twice the yardstick, and at least this long.
+const LEAST_DISTANCE: Duration = Duration::from_millis(50);
 
 /// What is known of the way to one node and back. The node can make it look as bad as it likes.
 #[derive(Default)]
@@ -110,7 +112,7 @@ impl<P: Peer> Lto<P> {
     }
 
     /// Call this only while there is work, so that an idle channel costs nothing.
-    pub(crate) fn measure(&mut self) {
+    pub(crate) fn measure(&mut self, replica: &mut Replica) {
         if self.now >= self.gauge.next_probe_at {
             self.gauge.next_probe_at = self.now + PROBE_INTERVAL;
             let mut key = Digest::default();
@@ -124,7 +126,12 @@ impl<P: Peer> Lto<P> {
         if self.now >= self.gauge.next_reading_at {
             self.gauge.next_reading_at = self.now + PROBE_INTERVAL / 10;
             self.gauge.reading = self.gauge.read(self.now);
+            let limit = (2 * self.gauge.reading.round_trip).max(LEAST_DISTANCE);
+            let is_distant = |node| self.gauge.links.get(node).is_some_and(|link| link.round_trip(self.now) > limit);
+            replica
+                .set_distant((0..).zip(&self.committee).filter(|(_, node)| is_distant(node)).map(|(id, _)| NodeId(id)));
         }
+        replica.set_yardstick(self.gauge.reading);
     }
 }
 

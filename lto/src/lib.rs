@@ -5,7 +5,9 @@
 //!
 //! - `message`: what nodes exchange, and what the caller is asked to do.
 //! - `pool`: the requests that this node holds, and how much each other node may add.
-//! - `forward`: getting a request to its bucket's leader, ids first.
+//! - `forward`: getting a request to those who need it.
+//! - `copies`: requests that are sent ahead to the nodes that will only store them.
+//! - `habits`: learning how clients send.
 //! - `admit`: validating what other nodes forward, within what each has earned.
 //! - `gauge`: measuring the yardstick that all timeouts follow.
 //! - `duty`: who checks a batch at once, and who stands in.
@@ -16,9 +18,11 @@
 mod admit;
 mod assembly;
 mod bodies;
+mod copies;
 mod duty;
 mod forward;
 mod gauge;
+mod habits;
 mod message;
 mod pool;
 mod serve;
@@ -26,7 +30,7 @@ mod serve;
 use std::time::Duration;
 
 use bytes::Bytes;
-use mir::{Digest, Refused, Replica, Request, RequestId, Time};
+use mir::{Digest, Kind, Refused, Replica, Request, RequestId, Time};
 
 pub use duty::designated_checkers;
 pub use message::{Exam, Fetch, Finding, Message, Output, Question};
@@ -67,8 +71,12 @@ pub struct Lto<P> {
     /// The size to allow time for, when a body's own is not known.
     largest_body: u64,
     pool: pool::Pool<P>,
-    forwarder: forward::Forwarder,
+    forwarder: forward::Forwarder<P>,
+    habits: habits::Habits<P>,
     admissions: admit::Admissions<P>,
+    copies: copies::Copies<P>,
+    /// The other consenters that keep every body, and want copies.
+    keepers: Vec<P>,
     gauge: gauge::Gauge<P>,
     duties: duty::Duties,
     bodies: bodies::Bodies<P>,
@@ -88,7 +96,10 @@ impl<P: Peer> Lto<P> {
             largest_body: 0,
             pool: Default::default(),
             forwarder: Default::default(),
+            habits: Default::default(),
             admissions: Default::default(),
+            copies: Default::default(),
+            keepers: Vec::new(),
             gauge: Default::default(),
             duties: Default::default(),
             bodies: Default::default(),
@@ -110,14 +121,26 @@ impl<P: Peer> Lto<P> {
         self.duties = Default::default();
         self.gauge.set_nodes(self.committee.iter().copied().filter(|&node| node != me));
         self.drop_waiting_admissions();
+        self.copies.clear();
         self.bodies.forget_verdicts();
         self.pool.drain()
     }
 
+    pub fn set_keepers(&mut self, keepers: Vec<P>) {
+        self.keepers = keepers;
+    }
+
     /// Takes a valid request that is not yet delivered, from a client (`None`) or from another node.
     pub fn add(&mut self, request: Request, envelope: Bytes, from: Option<P>) {
+        let held_from = self.pool.get(&request.id).map(|entry| entry.from);
+        if let Some((None, Some(sender)) | (Some(sender), None)) = held_from.map(|held_from| (held_from, from)) {
+            self.forwarder.note_needless(sender);
+        }
+        if from.is_some() && request.kind == Kind::Ordinary {
+            self.bodies.supply(&request.id, &envelope);
+        }
         if self.pool.add(request, envelope, from) {
-            self.forwarder.schedule(self.now, request.id);
+            self.forwarder.schedule(self.now, request.id, self.habits.others_have_them());
         }
     }
 
@@ -138,6 +161,10 @@ impl<P: Peer> Lto<P> {
             Message::Offer(ids) => self.on_offer(from, ids, is_wanted),
             Message::Want(ids) => self.on_want(from, &ids),
             Message::Forward { ids, envelopes } => self.on_forward(from, ids, envelopes, is_wanted),
+            Message::Copies { ids, envelopes } => self.on_copies(from, ids, envelopes, is_wanted),
+            Message::Needless(count) => {
+                self.habits.note_needless(self.me, from, count as usize, self.committee.len().saturating_sub(1))
+            }
             Message::Fetch(fetch) => self.on_fetch(from, fetch),
             Message::Parts { fetch, envelopes } => self.on_parts(from, &fetch, envelopes),
         }
@@ -145,12 +172,11 @@ impl<P: Peer> Lto<P> {
 
     /// Does what has become due. While the disk is `congested`, no more bodies are sent for.
     pub fn poll(&mut self, mut replica: Option<&mut Replica>, congested: bool) -> Vec<Output<P>> {
-        self.send_offers(replica.as_deref());
+        self.pass_on(replica.as_deref());
         self.start_admissions();
         if let Some(replica) = &mut replica {
             if replica.is_busy() {
-                self.measure();
-                replica.set_yardstick(self.yardstick());
+                self.measure(replica);
             }
             self.do_duties(replica);
         }

@@ -22,6 +22,14 @@ pub enum Message {
         #[serde(skip)]
         envelopes: Vec<Bytes>,
     },
+    /// Requests that others lead, and whose bodies the recipient will keep. Only for a node that has asked for such.
+    Copies {
+        ids: Vec<RequestId>,
+        #[serde(skip)]
+        envelopes: Vec<Bytes>,
+    },
+    /// So many of the recipient's forwarded requests were here already, from a client. Only under a lone leader.
+    Needless(u32),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -17,8 +17,10 @@ pub(crate) struct Entry<P> {
     pub envelope: Bytes,
     /// The node that forwarded it; `None` if a client of this node sent it.
     pub from: Option<P>,
-    /// The last rotation in which it was seen in a proposal.
-    pub proposed_in: Option<u64>,
+    /// The last rotation in which its leader was sent it, or proposed it.
+    pub placed_in: Option<u64>,
+    /// This node has sent it to all who will store it.
+    pub is_spread: bool,
     arrival: u64,
 }
 
@@ -31,13 +33,13 @@ struct Usage {
 pub(crate) struct Pool<P> {
     entries: HashMap<RequestId, Entry<P>>,
     /// What each other node has here, or on its way through validation.
-    usage: BTreeMap<P, Usage>,
+    pub quotas: Quotas<P>,
     arrivals: u64,
 }
 
 impl<P> Default for Pool<P> {
     fn default() -> Self {
-        Self { entries: HashMap::new(), usage: BTreeMap::new(), arrivals: 0 }
+        Self { entries: HashMap::new(), quotas: Quotas::default(), arrivals: 0 }
     }
 }
 
@@ -50,8 +52,13 @@ impl<P: Peer> Pool<P> {
         self.entries.get_mut(id)
     }
 
+    /// The newest are the likeliest to be missing, so it looks from the end.
+    pub fn has_all(&self, ids: &[RequestId]) -> bool {
+        ids.iter().rev().all(|id| self.entries.contains_key(id))
+    }
+
     pub fn forwarded(&self) -> usize {
-        self.usage.values().map(|usage| usage.requests).sum()
+        self.quotas.0.values().map(|usage| usage.requests).sum()
     }
 
     /// Returns whether this node has newly become responsible for forwarding it.
@@ -59,20 +66,23 @@ impl<P: Peer> Pool<P> {
         if let Some(entry) = self.entries.get_mut(&request.id) {
             let Some(source) = entry.from.take_if(|_| from.is_none()) else { return false };
             let size = entry.envelope.len();
-            self.release(source, 1, size);
+            self.quotas.release(source, 1, size);
             return true;
         }
         if let Some(source) = from {
-            self.reserve(source, 1, envelope.len());
+            self.quotas.reserve(source, 1, envelope.len());
         }
         self.arrivals += 1;
-        self.entries.insert(request.id, Entry { request, envelope, from, proposed_in: None, arrival: self.arrivals });
+        self.entries.insert(
+            request.id,
+            Entry { request, envelope, from, placed_in: None, is_spread: false, arrival: self.arrivals },
+        );
         from.is_none()
     }
 
     pub fn remove(&mut self, id: &RequestId) {
         if let Some(Entry { from: Some(source), envelope, .. }) = self.entries.remove(id) {
-            self.release(source, 1, envelope.len());
+            self.quotas.release(source, 1, envelope.len());
         }
     }
 
@@ -89,23 +99,32 @@ impl<P: Peer> Pool<P> {
         self.entries.keys().copied().collect::<Vec<_>>().iter().for_each(|id| self.remove(id));
         own
     }
+}
 
+/// How much each other node has made this one hold.
+pub(crate) struct Quotas<P>(BTreeMap<P, Usage>);
+
+impl<P> Default for Quotas<P> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
+
+impl<P: Peer> Quotas<P> {
     /// The last request may overshoot, so that one of any valid size gets in.
     pub fn has_room(&self, source: P) -> bool {
-        self.usage
-            .get(&source)
-            .is_none_or(|usage| usage.requests < 2 * WINDOW_REQUESTS && usage.bytes < 2 * WINDOW_BYTES)
+        self.0.get(&source).is_none_or(|usage| usage.requests < 2 * WINDOW_REQUESTS && usage.bytes < 2 * WINDOW_BYTES)
     }
 
     pub fn reserve(&mut self, source: P, requests: usize, bytes: usize) {
-        let usage = self.usage.entry(source).or_default();
+        let usage = self.0.entry(source).or_default();
         *usage = Usage { requests: usage.requests + requests, bytes: usage.bytes + bytes };
     }
 
     pub fn release(&mut self, source: P, requests: usize, bytes: usize) {
-        let Usage { requests: held, bytes: size } = self.usage.remove(&source).unwrap_or_default();
+        let Usage { requests: held, bytes: size } = self.0.remove(&source).unwrap_or_default();
         if held > requests {
-            self.usage.insert(source, Usage { requests: held - requests, bytes: size.saturating_sub(bytes) });
+            self.0.insert(source, Usage { requests: held - requests, bytes: size.saturating_sub(bytes) });
         }
     }
 }

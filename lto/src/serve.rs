@@ -67,7 +67,12 @@ impl<P: Peer> Lto<P> {
         if fetch.is_probe() && fetch.positions.is_empty() && is_consenter {
             self.outputs.push(Output::SendSynced(from, answer(fetch, &[])));
         } else if let Some(envelopes) = self.cached(fetch.body) {
+            let count = if fetch.positions.is_empty() { envelopes.len() } else { fetch.positions.len() };
             self.send(from, answer(fetch, envelopes));
+            // Only so does a lone leader learn that no gateway brings its own requests to the others.
+            if is_consenter && self.habits.lone_leader == Some(self.me) {
+                self.habits.note_wanted(count);
+            }
         } else {
             let waiting = &mut self.server.waiting;
             let theirs = waiting.iter().filter(|(node, _)| *node == from).count();

@@ -81,6 +81,33 @@ fn a_holder_that_lies_or_lacks_the_body_is_passed_over() {
     }
 }
 
+fn copy(node: &mut Lto<char>, from: char, text: &str) -> Result<(), Refused> {
+    let envelopes = envelopes(text);
+    node.receive(from, Message::Copies { ids: envelopes.iter().map(id).collect(), envelopes }, |_| true)
+}
+
+#[test]
+fn copies_spare_a_fetch_and_a_wrong_one_gets_its_sender_ignored() {
+    for (from_c, fetches) in [("z", 0), ("Z", 1)] {
+        let mut node = node();
+        copy(&mut node, 'b', "xy").and(copy(&mut node, 'c', from_c)).unwrap();
+        assert_eq!(keep(&mut node, "xyz", |_| "xyz").len(), fetches);
+        assert_eq!([copy(&mut node, 'b', "q").is_ok(), copy(&mut node, 'c', "r").is_ok()], [true, fetches == 0]);
+    }
+}
+
+#[test]
+fn a_check_validates_every_part_that_is_not_from_the_pool() {
+    use assembly::{Assembly, Part, Provenance, Purpose};
+    let body = envelopes("xyz");
+    let summary = Summary::new(Kind::Ordinary, body.iter().map(id).collect(), hash(&body), 3);
+    let part = |(envelope, provenance): (&Bytes, _)| Some(Part { envelope: envelope.clone(), provenance });
+    let parts = body.iter().zip([Provenance::Pool, Provenance::Copy('b'), Provenance::Fetch]).map(part).collect();
+    let mut assembly = Assembly::new(Time::ZERO, hash(&body), Some(summary), Purpose::Check, parts, [].into());
+    let exams: Vec<_> = assembly.examine(Time::ZERO, 1).into_iter().map(|exam| exam.envelopes).collect();
+    assert_eq!(exams, [body, envelopes("yz")]);
+}
+
 #[test]
 fn an_offer_is_taken_up_only_for_what_is_lacking() {
     let mut node = node();

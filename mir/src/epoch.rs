@@ -20,7 +20,7 @@ pub struct EpochConfig {
     pub leaders: Vec<NodeId>,
     /// Where the primary's buckets begin: at its oldest request.
     pub preferred_bucket: u64,
-    /// An ephemeral epoch ends after one rotation, so that it can be followed by one with more leaders.
+    /// An ephemeral epoch ends after one rotation, so that it can be followed by one with more or other leaders.
     pub ephemeral: bool,
 }
 
@@ -40,7 +40,8 @@ impl EpochConfig {
     /// Whether this node would run it. The other methods may assume so.
     pub(crate) fn is_acceptable(&self, params: &Params) -> bool {
         let fewest = if self.ephemeral { params.fewest_leaders() } else { params.stable_leaders() };
-        self.is_well_formed(params) && self.leaders.len() >= fewest
+        let is_term = self.is_lone() && self.ephemeral && params.lone_leader;
+        self.is_well_formed(params) && (self.leaders.len() >= fewest || is_term)
     }
 
     pub(crate) fn is_well_formed(&self, params: &Params) -> bool {
@@ -61,6 +62,10 @@ impl EpochConfig {
         self.fresh() + if self.ephemeral { params.rotation() } else { u64::MAX }
     }
 
+    pub fn is_lone(&self) -> bool {
+        self.leaders.len() == 1
+    }
+
     pub(crate) fn round(&self) -> u64 {
         self.leaders.len() as u64
     }
@@ -73,7 +78,7 @@ impl EpochConfig {
 
     /// The slots around `slot` in which the buckets stay with the same leaders.
     pub(crate) fn rotation(&self, slot: Slot, params: &Params) -> Range<Slot> {
-        if self.ephemeral || self.round() == 1 {
+        if self.ephemeral || self.is_lone() {
             return self.fresh()..self.end(params);
         }
         let start = self.fresh() + slot.since(self.fresh()) / params.rotation() * params.rotation();
@@ -96,7 +101,8 @@ impl EpochConfig {
         (u64::from(u32::from_be_bytes([id[0], id[1], id[2], id[3]])) * self.buckets()) >> 32
     }
 
-    /// The epoch of the gracious change: the next whose primary is a leader, and so known to work.
+    /// The epoch of the gracious change: the next whose primary is a leader, and so known to work. A lone leader may
+    /// name an earlier one instead, to pass the lead on.
     pub(crate) fn successor(&self, params: &Params) -> Epoch {
         let led = |&epoch: &Epoch| self.leaders.contains(&params.committee.primary(epoch));
         self.epoch.successors().find(led).unwrap_or(self.epoch)
@@ -130,12 +136,12 @@ mod tests {
 
     #[test]
     fn a_primary_cannot_keep_the_lead_to_itself() {
-        let params = params(4);
+        let params = Params { lone_leader: true, ..params(4) };
         let led_by = |count, ephemeral| {
             let leaders = (0..count).map(NodeId).collect();
             EpochConfig { leaders, ephemeral, ..EpochConfig::first(&params) }.is_acceptable(&params)
         };
-        assert!(led_by(3, true) && led_by(4, false));
-        assert!(!led_by(0, true) && !led_by(2, true) && !led_by(3, false) && !led_by(5, false));
+        assert!(led_by(1, true) && led_by(3, true) && led_by(4, false));
+        assert!(!led_by(0, true) && !led_by(1, false) && !led_by(2, true) && !led_by(3, false) && !led_by(5, false));
     }
 }

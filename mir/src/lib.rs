@@ -1,4 +1,4 @@
-//! Mir-BFT: total order for opaque batch summaries, with every node leading at once.
+//! Mir-BFT: total order for opaque batch summaries, with as many leaders as the load needs.
 //!
 //! A [`Replica`] is one node's part in one era. It has no socket, disk, thread or clock, and never sees a request's
 //! bytes. Its documentation says how to drive it; `docs/safety.md` says why it is safe.
@@ -11,10 +11,12 @@
 //! - `slot`: the votes on one slot.
 //! - `roll`: how a new node is told from a wiped one.
 //! - `yardstick`, `accounts`, `roster`: how long things may take, who has taken longer, and what else is known of them.
+//! - `load`: whether there is more work than suits one leader.
 //! - `replica`: the protocol, one phase to a file.
 
 mod accounts;
 mod epoch;
+mod load;
 mod message;
 mod notice;
 mod params;

@@ -26,10 +26,12 @@ pub enum Reason {
     TooManyLeaders,
     Others,
     Planned,
+    LowLoad,
+    HighLoad,
 }
 
 impl Reason {
-    pub const ALL: [Self; 11] = {
+    pub const ALL: [Self; 13] = {
         use Reason::*;
         [
             Silent,
@@ -43,12 +45,19 @@ impl Reason {
             TooManyLeaders,
             Others,
             Planned,
+            LowLoad,
+            HighLoad,
         ]
     };
 
     /// One word, for a metric's label.
     pub fn label(self) -> &'static str {
         self.words().0
+    }
+
+    /// Whether it is only about how many should lead, and so no sign of trouble.
+    pub fn is_load(self) -> bool {
+        matches!(self, Self::LowLoad | Self::HighLoad)
     }
 
     fn words(self) -> (&'static str, &'static str) {
@@ -59,11 +68,13 @@ impl Reason {
             Self::InvalidBatch => ("invalid_batch", "the node proposed an invalid batch"),
             Self::Equivocation => ("equivocation", "the node proposed two batches for one slot"),
             Self::Repeat => ("repeat", "the node proposed a request that was ordered already"),
-            Self::Censorship => ("censorship", "every leader has passed over a request"),
+            Self::Censorship => ("censorship", "a leader with room for a request has passed it over again and again"),
             Self::Stalled => ("stalled", "there is work and no progress"),
             Self::TooManyLeaders => ("too_many_leaders", "more nodes lead than Mir.MaxLeaders allows"),
             Self::Others => ("others", "other nodes saw a reason, and this one none"),
             Self::Planned => ("planned", "the epoch has run its course"),
+            Self::LowLoad => ("low_load", "one leader is enough for the load"),
+            Self::HighLoad => ("high_load", "the load needs more than one leader"),
         }
     }
 }

@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use crate::types::{Epoch, NodeId};
 
+/// Half of a lone leader's pipeline.
+const MOST_BATCHES_BELOW_A_BACKLOG: usize = 16;
+
 /// The nodes of an era, and the thresholds that follow from their number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Committee(u16);
@@ -51,7 +54,7 @@ impl Committee {
     }
 }
 
-/// The last two fields are local; all nodes of an era must agree on the others.
+/// The last four fields are local; all nodes of an era must agree on the others.
 #[derive(Clone, Debug)]
 pub struct Params {
     pub committee: Committee,
@@ -63,7 +66,11 @@ pub struct Params {
     pub request_bytes: u64,
     pub batch_timer: Duration,
     pub checkpoint_period: u64,
+    /// Fewer pending requests than this are no backlog, though they fill several batches.
+    pub least_backlog: usize,
     pub max_leaders: Option<usize>,
+    /// Whether this node agrees to one leader at a time while the load is low.
+    pub lone_leader: bool,
     /// The floor of the adaptive timeout.
     pub epoch_timeout: Duration,
 }
@@ -84,12 +91,19 @@ impl Params {
         4 * self.window()
     }
 
-    /// Slots between bucket rotations, and the length of an ephemeral epoch.
+    /// Slots between bucket rotations, and the length of an ephemeral epoch, such as a lone leader's term.
     pub(crate) fn rotation(&self) -> u64 {
         match self.committee.size() as u64 {
             ..=16 => self.window(),
             n => 16 * n,
         }
+    }
+
+    /// Whether so much pending work is more than one batch, and enough to fill a link or a core. Where batches are
+    /// tiny, a few are in flight at any load, and a lone leader runs out of slots first.
+    pub(crate) fn is_backlog(&self, requests: usize, bytes: u64) -> bool {
+        let small_batches = (self.least_backlog / self.batch_count.max(1)).clamp(1, MOST_BATCHES_BELOW_A_BACKLOG);
+        requests > small_batches * self.batch_count || (requests > 1 && bytes > self.batch_bytes * small_batches as u64)
     }
 
     /// An epoch with this many leaders has no end.

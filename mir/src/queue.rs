@@ -42,11 +42,21 @@ pub(crate) struct Queue {
     turns: VecDeque<u64>,
     count_in_line: usize,
     bytes_in_line: u64,
+    bytes: u64,
 }
 
 impl Queue {
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
+    }
+
+    /// Counts all that it holds, whoever leads them.
+    pub fn has_backlog(&self, params: &Params) -> bool {
+        params.is_backlog(self.entries.len(), self.bytes)
+    }
+
+    pub fn contains(&self, id: &RequestId) -> bool {
+        self.entries.contains_key(id)
     }
 
     pub fn has_some(&self) -> bool {
@@ -58,13 +68,14 @@ impl Queue {
     }
 
     /// The oldest first, each with the time that it came.
-    pub fn by_age(&self) -> impl Iterator<Item = (RequestId, Time)> {
-        self.arrivals.iter().filter_map(|id| self.entries.get(id).map(|entry| (*id, entry.arrived)))
+    pub fn by_age(&self) -> impl Iterator<Item = (Request, Time)> {
+        self.arrivals.iter().filter_map(|id| self.entries.get(id).map(|entry| (entry.request, entry.arrived)))
     }
 
     pub fn add(&mut self, now: Time, request: Request, mine: bool) {
         if self.entries.try_insert(request.id, Entry { request, arrived: now, place: Place::Elsewhere }).is_ok() {
             self.arrivals.push_back(request.id);
+            self.bytes += request.size;
             if mine {
                 self.line_up(&request.id);
             }
@@ -73,6 +84,7 @@ impl Queue {
 
     pub fn remove(&mut self, id: &RequestId) {
         let Some(entry) = self.entries.remove(id) else { return };
+        self.bytes -= entry.request.size;
         if entry.place == Place::InLine {
             self.count_in_line -= 1;
             self.bytes_in_line -= entry.request.size;

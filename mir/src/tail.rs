@@ -4,7 +4,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// An addition at the very end of an encoding. A release that does not know it ignores the extra bytes, and its own
 /// encodings read as having none. Nothing may follow it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Tail<T>(pub Option<T>);
 
 impl<T: Serialize> Serialize for Tail<T> {

@@ -19,7 +19,7 @@ use crate::interface::KeyId;
 use crate::job::{TRANSFER_BLOCKS, Task};
 use crate::message::{Message, Transfer};
 use crate::rules::Rules;
-use crate::seal::{Seal, is_identified, slot_of};
+use crate::seal::{Form, Seal, is_identified, slot_of};
 use crate::stock::{self, BadBlock};
 
 /// A consenter that is a moment behind gets there by its own votes.
@@ -157,12 +157,14 @@ impl Chain {
         from: KeyId,
         first: u64,
         blocks: Vec<Transfer>,
+        forms: Vec<Form>,
         config: Vec<Bytes>,
     ) -> Result<(), Refused> {
         self.catch_up.accept_answer(from)?;
         let before = self.pipeline.sealed_height();
-        for (number, transfer) in (first..first.saturating_add(TRANSFER_BLOCKS)).zip(blocks) {
-            if number >= before && !self.take_block(number, transfer, &config) {
+        let forms = forms.into_iter().chain(std::iter::repeat(None));
+        for ((number, transfer), form) in (first..first.saturating_add(TRANSFER_BLOCKS)).zip(blocks).zip(forms) {
+            if number >= before && !self.take_block(number, transfer, form, &config) {
                 break;
             }
         }
@@ -174,10 +176,11 @@ impl Chain {
     }
 
     /// Says whether the block's seal is complete now.
-    fn take_block(&mut self, number: u64, Transfer { slot, summary, shares }: Transfer, config: &[Bytes]) -> bool {
+    fn take_block(&mut self, number: u64, transfer: Transfer, form: Form, config: &[Bytes]) -> bool {
+        let Transfer { slot, summary, shares } = transfer;
         let (Some(era), Some(tip)) = (&self.era, self.pipeline.tip()) else { return false };
         let complete = |seal: &mut Seal| {
-            shares.into_iter().take(era.nodes.len()).for_each(|(node, share)| seal.add(era, node, share));
+            shares.into_iter().take(era.nodes.len()).for_each(|(node, share)| seal.add(era, node, form, share));
             seal.is_complete()
         };
         if let Some(delivered) = self.pipeline.unsealed.iter_mut().find(|block| block.seal.id.number == number) {
@@ -195,7 +198,7 @@ impl Chain {
             if let Some(replica) = &mut self.replica {
                 replica.skip_to(slot + 1, summary.ids());
             }
-            self.pipeline.push(seal, None);
+            self.pipeline.push(self.now, seal);
         }
         if summary.kind() == Kind::Config && block::is_config(config) && block::data_hash(config) == summary.body() {
             self.on_body(summary.body(), config);

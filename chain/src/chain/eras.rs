@@ -98,6 +98,7 @@ impl Chain {
     /// Stops the replica. Its votes mean nothing in the next era.
     pub(super) fn leave_era(&mut self) {
         self.counters = self.counters();
+        self.foresight = Default::default();
         if let (Some(_), Some(era)) = (self.replica.take(), &self.era) {
             self.history.vote_log = Some(VoteLog { era: era.origin, records: Vec::new() });
         }
@@ -109,6 +110,7 @@ impl Chain {
         self.membership = membership(&rules, self.era.as_ref(), &self.history);
         self.actions.push(Action::Reconfigured(self.membership.clone()));
         self.gossip.set_contacts(self.membership.contacts.iter().map(|it| KeyId(it.vote_key.id())));
+        self.announced.set_nodes(self.gossip.contacts());
         self.refill_pool();
     }
 

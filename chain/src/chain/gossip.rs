@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mir::{Committee, NodeId, Time};
+use mir::{Committee, NodeId, Tail, Time};
 
 use super::Chain;
+use crate::abilities::Abilities;
 use crate::interface::KeyId;
 use crate::message::{Heartbeat, Message};
 
@@ -16,7 +17,7 @@ pub(super) const IDLE_INTERVAL: Duration = Duration::from_secs(5);
 /// Heartbeats stay frequent for this long after the work, so that everyone hears how it ended.
 const LINGER: Duration = Duration::from_secs(1);
 /// A node whose height has not changed for this long may have missed a share.
-const STALL: Duration = Duration::from_millis(400);
+pub(super) const STALL: Duration = Duration::from_millis(400);
 
 /// What a contact last said.
 #[derive(Clone, Copy)]
@@ -80,7 +81,14 @@ impl Chain {
     fn heartbeat(&self, wants_reply: bool) -> Message {
         let mir =
             self.era.as_ref().zip(self.replica.as_ref()).map(|(era, replica)| (era.origin.hash, replica.status()));
-        Message::Heartbeat(Heartbeat { height: self.pipeline.height(), mir, busy: self.is_busy(), wants_reply })
+        let abilities = Tail(Some(Abilities::of(&self.options)));
+        Message::Heartbeat(Heartbeat {
+            height: self.pipeline.height(),
+            mir,
+            busy: self.is_busy(),
+            wants_reply,
+            abilities,
+        })
     }
 
     pub(super) fn next_heartbeat(&self) -> Time {
@@ -122,7 +130,11 @@ impl Chain {
     }
 
     pub(super) fn on_heartbeat(&mut self, from: KeyId, voter: Option<NodeId>, heartbeat: Heartbeat) {
-        let Heartbeat { height, mir, busy, wants_reply } = heartbeat;
+        let Heartbeat { height, mir, busy, wants_reply, abilities } = heartbeat;
+        if voter.is_some() {
+            self.announced.note(from, abilities.0.unwrap_or_default());
+            self.lto.set_keepers(self.announced.able(Abilities::COPIES));
+        }
         if wants_reply {
             self.send(from, self.heartbeat(false));
         }

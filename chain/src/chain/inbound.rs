@@ -39,16 +39,19 @@ impl Chain {
                 Ok(())
             }
             Message::Mir { era, message } => self.on_mir(era, voter?, message),
-            Message::Share { number, share } => self.on_share(voter?, number, share),
+            Message::Share { number, share, epoch } => self.on_share(voter?, number, epoch.0, share),
             Message::Lto(message) => {
                 // Anyone else must go through Broadcast, which also checks the date and the rate.
-                let brings_requests = matches!(message, lto::Message::Offer(_) | lto::Message::Forward { .. });
+                use lto::Message::{Copies, Forward, Offer};
+                let brings_requests = matches!(message, Offer(_) | Forward { .. } | Copies { .. });
                 let has_served = self.gossip.knows(from) || self.history.former.contains(&from);
                 require(!brings_requests || has_served, "the sender has never been a consenter")?;
                 self.on_lto(from, message)
             }
             Message::NeedBlocks { first } => self.on_need_blocks(from, first),
-            Message::Blocks { first, blocks, config } => self.on_blocks(from, first, blocks, config),
+            Message::Blocks { first, blocks, config, epochs } => {
+                self.on_blocks(from, first, blocks, epochs.0.unwrap_or_default(), config)
+            }
             Message::StockBlocks { blocks } => self.on_stock_blocks(from, blocks),
         }
     }

@@ -8,6 +8,7 @@
 //! - `notices`: logging and counting what Mir reports.
 //! - `removal`: keeping the bodies when a consenter leaves.
 //! - `pipeline`: blocks between delivery and the disk.
+//! - `signing`: gathering their signatures. `foresight`: signing them before they are delivered.
 //! - `gossip`: heartbeats.
 //! - `catch_up`: pulling sealed blocks.
 //! - `backfill`: pulling their bodies.
@@ -15,6 +16,7 @@
 mod backfill;
 mod catch_up;
 mod eras;
+mod foresight;
 mod gossip;
 mod inbound;
 mod notices;
@@ -22,6 +24,7 @@ mod open;
 mod order;
 mod pipeline;
 mod removal;
+mod signing;
 mod submit;
 
 use std::collections::VecDeque;
@@ -34,6 +37,7 @@ use mir::{Incarnation, Replica, RequestId, Standing, Time};
 
 pub use open::{OpenError, Opened};
 
+use crate::abilities::Announced;
 use crate::era::Era;
 use crate::intake::Intake;
 use crate::interface::{Action, Counters, Event, KeyId, Membership, Options, Report};
@@ -66,7 +70,9 @@ pub struct Chain {
     removals: removal::Removals,
     store: Store,
     pipeline: pipeline::Pipeline,
+    foresight: foresight::Foresight,
     gossip: gossip::Gossip,
+    announced: Announced,
     catch_up: catch_up::CatchUp,
     backfill: backfill::Backfill,
     /// This node's own votes, on their way back to its replica.
@@ -101,6 +107,7 @@ impl Chain {
             self.pull_bodies();
             self.release_removals();
             self.order();
+            self.sign_early();
             self.beat();
             if let Some(mut write) = self.store.start_write(now) {
                 write.reclaim_if_due(|| self.needed_bodies());
@@ -130,6 +137,8 @@ impl Chain {
             consenters: self.membership.rules.config().consenters().len(),
             abstains: self.membership.consenter.then(|| self.impediment()).flatten(),
             pending: self.intake.len() + self.lto.forwarded(),
+            signing_format: 1 + u32::from(self.usual_form().is_some()),
+            ledger_format: 1 + u32::from(self.store.has_format_2()),
             stalled_since: self.stalled_since,
             counters: self.counters(),
             ..Report::default()

@@ -3,7 +3,7 @@
 use mir::{NodeId, Notice, Reason};
 
 use super::Chain;
-use crate::interface::KeyId;
+use crate::interface::{Counters, KeyId};
 
 impl Chain {
     fn name(&self, node: NodeId) -> String {
@@ -24,6 +24,9 @@ impl Chain {
             Notice::Blamed { node, reason } => {
                 tracing::warn!(node = self.name(node), reason = reason.label(), "Holds a node at fault: {reason}");
             }
+            Notice::Suspected { wish, reason, .. } if reason.is_load() => {
+                tracing::info!(%wish, reason = reason.label(), "Asks for another epoch: {reason}");
+            }
             Notice::Suspected { wish, node, reason } => {
                 self.counters.suspicions.add(reason);
                 let node = node.map(|node| self.name(node));
@@ -40,7 +43,8 @@ impl Chain {
                     self.counters.gracious_epoch_changes += 1;
                     tracing::debug!(%epoch, leaders, reason = reason.label(), "Entered an epoch: {reason}");
                 } else {
-                    self.counters.ungracious_epoch_changes += 1;
+                    let Counters { resizes, ungracious_epoch_changes, .. } = &mut self.counters;
+                    *if reason.is_load() { resizes } else { ungracious_epoch_changes } += 1;
                     tracing::info!(%epoch, leaders, reason = reason.label(), "Entered an epoch: {reason}");
                 }
             }

@@ -18,10 +18,10 @@ use crate::host::Host;
 use crate::intake::{self, Intake};
 use crate::interface::{Backfill, KeyId, Options, Origin};
 use crate::rules::Rules;
-use crate::seal::slot_of;
+use crate::seal::{origin_of, slot_of};
 use crate::seen::Seen;
 use crate::stock::{self, BadBlock};
-use crate::store::{self, VoteLog};
+use crate::store::{self, Replayed, Store};
 
 /// How many configs back a removed consenter is still known at start, and can hand over what it acknowledged.
 const REMEMBERED_CONFIGS: usize = 64;
@@ -62,7 +62,11 @@ impl Chain {
         let rules = join.as_ref().map(|(_, rules)| rules).or(era.as_ref().map(|era| &era.rules));
         let rules = rules.ok_or(OpenError::NothingImported)?.clone();
         let seen = Seen::new(options.scale.remembered, recent_ids(&reader, options.scale.remembered)?);
-        let (votes, vote_log) = open_vote_log(disk)?;
+        let (votes, Replayed { log: vote_log, has_format_2 }) = open_vote_log(disk)?;
+        let mut store = Store::new(has_format_2);
+        if tip_has_format_2(&reader)? {
+            store.note_format_2();
+        }
         let (journal, intake, pending) = open_intake(disk, &seen)?;
         let voted_on_tip = vote_log.as_ref().zip(era.as_ref()).is_some_and(|(log, era)| log.era == era.origin);
         let earlier = earlier_consenters(&reader)?;
@@ -94,9 +98,11 @@ impl Chain {
             intake,
             parked: pending,
             removals: Default::default(),
-            store: Default::default(),
+            store,
             pipeline,
+            foresight: Default::default(),
             gossip: Default::default(),
+            announced: Default::default(),
             catch_up: Default::default(),
             backfill: Default::default(),
             loopback: VecDeque::new(),
@@ -146,6 +152,12 @@ fn restore_era(ledger: &Reader, host: Arc<dyn Host>) -> Result<(Option<Era>, Pip
     Ok((Some(era), Pipeline::new(tip, slot_of(&sealed).is_some(), slots)))
 }
 
+/// The vote log says so too, unless it was lost or a crash came between the two writes.
+fn tip_has_format_2(ledger: &Reader) -> Result<bool, BadBlock> {
+    let Some(last) = ledger.height().checked_sub(1) else { return Ok(false) };
+    Ok(origin_of(&stock::head(ledger, last)?.1).is_some_and(|(_, form)| form.is_some()))
+}
+
 /// The consenters of the configs before the last one, the newest first.
 fn earlier_consenters(ledger: &Reader) -> Result<Vec<Vec<KeyId>>, BadBlock> {
     let earlier = ledger.config_blocks()?.into_iter().rev().skip(1).take(REMEMBERED_CONFIGS);
@@ -165,15 +177,15 @@ fn recent_ids(ledger: &Reader, count: usize) -> Result<VecDeque<RequestId>, BadB
 }
 
 /// A log with a hole in it is no better than none.
-fn open_vote_log(disk: &Arc<dyn Disk>) -> Result<(Journal, Option<VoteLog>), OpenError> {
-    let (mut log, mut readable) = (None, true);
-    let (journal, found) = Journal::open(disk.clone(), store::JOURNAL, |_, record| {
-        readable &= VoteLog::replay(&mut log, &record).is_ok()
-    })?;
+fn open_vote_log(disk: &Arc<dyn Disk>) -> Result<(Journal, Replayed), OpenError> {
+    let (mut replayed, mut readable) = (Replayed::default(), true);
+    let (journal, found) =
+        Journal::open(disk.clone(), store::JOURNAL, |_, record| readable &= replayed.add(&record).is_ok())?;
     if found.damaged {
         tracing::warn!("The vote log is damaged, so this node starts as if it had none");
+        replayed.log = None;
     }
-    if readable { Ok((journal, log.filter(|_| !found.damaged))) } else { Err(OpenError::UnknownRecord) }
+    if readable { Ok((journal, replayed)) } else { Err(OpenError::UnknownRecord) }
 }
 
 type Pending = Vec<(RequestId, Bytes)>;

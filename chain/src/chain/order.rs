@@ -5,6 +5,7 @@ use fabric_protos::Digest;
 use mir::{Cut, NodeId, Refused, Summary, To, require};
 
 use super::Chain;
+use crate::abilities::Abilities;
 use crate::era::own_key;
 use crate::interface::KeyId;
 use crate::job::{Source, Task};
@@ -14,6 +15,11 @@ use crate::store::Outgoing;
 impl Chain {
     /// One part's output is another's input, so this goes round until all are quiet.
     pub(super) fn order(&mut self) {
+        if let Some(replica) = &mut self.replica {
+            // A node that is down does not count against it: one of the first release follows such an epoch too.
+            let census = self.announced.census(Abilities::LONE_LEADER);
+            replica.allow_narrowing(census.unable == 0 && census.able + 1 >= replica.params().committee.quorum());
+        }
         loop {
             while let Some((era, message)) = self.loopback.pop_front() {
                 if let Some(me) = self.era.as_ref().and_then(|era| era.me()) {
@@ -54,7 +60,7 @@ impl Chain {
         let Some(replica) = &mut self.replica else { return };
         let Some((summary, envelopes)) = batch else { return replica.propose(cut, Summary::empty()) };
         self.lto.store(summary.body(), envelopes);
-        self.lto.note_proposed(summary.ids());
+        self.lto.note_placed(summary.ids());
         replica.propose(cut, summary);
     }
 
@@ -74,11 +80,12 @@ impl Chain {
             mir::Output::Proposed(proposal) => self.lto.proposed(replica, proposal),
             mir::Output::Rotated => self.lto.offer_again(),
             mir::Output::Overdue(ids) => self.lto.offer_to_all(ids),
+            mir::Output::Remind(ids) => self.lto.remind(ids),
             mir::Output::Notice(notice) => self.on_notice(notice),
         }
     }
 
-    fn send_synced(&mut self, message: Outgoing) {
+    pub(super) fn send_synced(&mut self, message: Outgoing) {
         if let Some(synced) = self.store.after_records(message) {
             self.release(synced);
         }
@@ -88,6 +95,8 @@ impl Chain {
     pub(super) fn release(&mut self, message: Outgoing) {
         match message {
             Outgoing::Vote(era, to, message) => self.send_vote(era, to, message),
+            Outgoing::EarlyShare(era, share) if self.is_era(era) => self.send_to_all(share),
+            Outgoing::EarlyShare(..) => {}
             Outgoing::ProbeAnswer(to, message) => self.send(to, Message::Lto(message)),
         }
     }

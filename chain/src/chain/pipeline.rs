@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fabric_protos::Digest;
-use mir::{Checkpoint, Kind, NodeId, Refused, RequestId, Slot, require};
+use mir::{Checkpoint, Kind, NodeId, RequestId, Slot, Time, require};
 
 use super::Chain;
+use super::signing::Unverified;
 use crate::era::{BlockId, own_key};
 use crate::interface::{Action, KeyId};
-use crate::message::Message;
 use crate::rules::Rules;
-use crate::seal::{Seal, Share};
+use crate::seal::{Form, Seal};
 use crate::stock;
 
 /// Enough blocks to give the state at any checkpoint that is still to be signed.
@@ -25,17 +25,20 @@ pub(super) struct Unsealed {
     pub seal: Seal,
     /// A config block's transaction and what it says, once the body is here.
     pub config: Option<(Bytes, Arc<Rules>)>,
-    signed: bool,
-    /// The nodes whose own share has been looked at. Each gets one try, so a flood of false ones costs nothing.
-    tried: Vec<NodeId>,
+    /// The shares that have been looked at. Each node gets a few tries, so a flood of false ones costs nothing.
+    pub tried: Vec<(NodeId, Form)>,
+    /// When it was delivered.
+    pub since: Time,
+    /// It was complete when it came, by catch-up.
+    is_transferred: bool,
 }
 
 impl Unsealed {
     pub fn is_signed(&self) -> bool {
-        self.signed
+        self.is_transferred || !self.seal.own_shares().is_empty()
     }
 
-    fn lacks_config(&self) -> bool {
+    pub fn lacks_config(&self) -> bool {
         self.seal.summary.kind() == Kind::Config && self.config.is_none()
     }
 }
@@ -58,7 +61,7 @@ pub(super) struct Pipeline {
     pub unsynced: VecDeque<Unsynced>,
     pub unsealed: VecDeque<Unsealed>,
     /// Shares by block number, not yet verified. They often come before this node has delivered the block.
-    shares: BTreeMap<u64, BTreeMap<NodeId, Share>>,
+    pub shares: BTreeMap<u64, Unverified>,
 }
 
 impl Pipeline {
@@ -109,8 +112,9 @@ impl Pipeline {
         self.slots.back().map_or(Slot(0), |&(slot, _)| slot + 1)
     }
 
-    pub fn push(&mut self, seal: Seal, config: Option<(Bytes, Arc<Rules>)>) {
-        self.unsealed.push_back(Unsealed { signed: seal.is_complete(), seal, config, tried: Vec::new() });
+    pub fn push(&mut self, now: Time, seal: Seal) {
+        let is_transferred = seal.is_complete();
+        self.unsealed.push_back(Unsealed { seal, config: None, tried: Vec::new(), since: now, is_transferred });
     }
 
     /// The slot after that of the newest block in any stage.
@@ -145,18 +149,9 @@ impl Chain {
             } else if !delivery.summary.is_empty() {
                 self.seen.extend(delivery.summary.ids());
                 self.lto.delivered(&delivery);
-                self.pipeline.push(Seal::new(era, tip, delivery.slot, delivery.summary), None);
+                self.pipeline.push(self.now, self.foresight.fulfil(era, tip, delivery.slot, delivery.summary));
             }
         }
-    }
-
-    pub(super) fn on_share(&mut self, from: NodeId, number: u64, share: Share) -> Result<(), Refused> {
-        let first = self.pipeline.sealed_height();
-        require(number >= first, "the block is sealed already")?;
-        require(number < first + 2 * DEPTH as u64, "the block is too far ahead")?;
-        require(share.is_of_sane_size(), "it is too long")?;
-        self.pipeline.shares.entry(number).or_default().insert(from, share);
-        Ok(())
     }
 
     /// The stored bodies that no block names yet, and that one still may. `None` if that is not known.
@@ -195,48 +190,22 @@ impl Chain {
 
     pub(super) fn seal_blocks(&mut self) {
         self.fetch_config();
-        let removal_waits = self.removal_waits();
+        self.gather_shares();
         let Some(era) = &self.era else { return };
-        let Pipeline { unsealed, unsynced, shares, .. } = &mut self.pipeline;
-        let mut signed = Vec::new();
-        for block in unsealed.iter_mut() {
-            let number = block.seal.id.number;
-            let may_sign = block.seal.summary.kind() == Kind::Ordinary || (block.config.is_some() && !removal_waits);
-            let before = block.seal.signers().len();
-            if let Some(me) = era.me().filter(|_| !block.signed && may_sign) {
-                block.signed = true;
-                signed.push(Message::Share { number, share: block.seal.sign(era, me) });
-            }
-            for (node, share) in shares.remove(&number).into_iter().flatten() {
-                if !block.tried.contains(&node) {
-                    block.tried.push(node);
-                    block.seal.add(era, node, share);
-                }
-            }
-            if before < era.nodes.len() && block.seal.signers().len() == era.nodes.len() && !block.seal.is_complete() {
-                tracing::error!(block = number, "Even the signatures of all consenters do not satisfy BlockValidation");
-            }
-        }
+        let Pipeline { unsealed, unsynced, .. } = &mut self.pipeline;
         while let Some(block) = unsealed.pop_front_if(|block| block.seal.is_complete() && !block.lacks_config()) {
             let (envelope, rules) = block.config.unzip();
-            let sealed = block.seal.sealed(era, envelope);
+            let (sealed, form) = block.seal.sealed(era, envelope);
+            if form.is_some() {
+                self.store.note_format_2();
+            }
             let ids = sealed.ids.clone();
             unsynced.push_back(Unsynced { id: block.seal.id, slot: Some(block.seal.slot), ids, rules });
             self.store.add_block(sealed);
         }
         if let Some(replica) = &mut self.replica {
-            replica.await_others(self.pipeline.unsealed.front().is_some_and(|block| block.signed));
+            replica.await_others(self.pipeline.unsealed.front().is_some_and(Unsealed::is_signed));
         }
-        signed.into_iter().for_each(|share| self.send_to_all(share));
-    }
-
-    pub(super) fn resend_shares(&mut self, to: KeyId, their_height: u64) {
-        let Some(me) = self.era.as_ref().and_then(|era| era.me()) else { return };
-        let blocks =
-            self.pipeline.unsealed.iter().map(|block| &block.seal).filter(|seal| seal.id.number >= their_height);
-        let shares = blocks
-            .filter_map(|seal| Some(Message::Share { number: seal.id.number, share: seal.share_of(me)?.clone() }));
-        self.actions.extend(shares.map(|message| Action::Send { to: vec![to], message }));
     }
 
     /// A checkpoint's state is the hash of the last block before it, once that is on disk.

@@ -41,7 +41,8 @@ impl Chain {
         let Some((_, next)) = block.config.as_ref().filter(|_| !block.is_signed()) else { return false };
         let (old, new) = (era.config(), next.config());
         // The first correct node to sign holds everything. So do the others, until R that stay have signed.
-        let staying_signers = block.seal.signers().filter(|node| stays(&old.consenters()[node.index()], new)).count();
+        let staying_signers =
+            block.seal.signers().into_iter().filter(|node| stays(&old.consenters()[node.index()], new)).count();
         let is_covered = era.committee().is_some_and(|committee| staying_signers >= committee.holders());
         removes_a_consenter(old, new) && self.backfill.whole_below() < block.seal.id.number && !is_covered
     }

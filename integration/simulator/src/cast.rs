@@ -3,8 +3,8 @@
 //! Votes, seals and envelopes are signed with a hash of the signer's key and the message. That cannot be forged,
 //! because only a [`Member`] or a [`Client`] computes it, and each for its own key. Admins sign with real ECDSA.
 
-use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
@@ -40,6 +40,13 @@ static CLIENTS: LazyLock<[Signer; 4]> = LazyLock::new(|| {
 
 thread_local! {
     static OPERATIONS: Cell<u32> = const { Cell::new(0) };
+    /// What nodes have signed of Fabric's messages, by the signature.
+    static SIGNED: RefCell<HashMap<Bytes, Vec<u8>>> = RefCell::default();
+}
+
+/// The bytes that a node signed to make this block signature. It answers once.
+pub(crate) fn take_signed(signature: &Bytes) -> Option<Vec<u8>> {
+    SIGNED.with_borrow_mut(|signed| signed.remove(signature))
 }
 
 /// Does some work, and counts the signatures that it makes or verifies.
@@ -126,7 +133,12 @@ impl Host for Member {
     }
 
     fn sign(&self, key: Key, message: &[u8]) -> Bytes {
-        sign(self.public_key(key), message, 0)
+        let signature = sign(self.public_key(key), message, 0);
+        // Votes begin with a zero.
+        if message.first() != Some(&0) {
+            SIGNED.with_borrow_mut(|signed| signed.insert(signature.clone(), message.into()));
+        }
+        signature
     }
 
     fn unix_time(&self) -> i64 {

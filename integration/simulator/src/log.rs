@@ -45,9 +45,12 @@ pub(crate) fn describe(message: &Message) -> String {
             format!("Heartbeat height {} busy {} {}", it.height, it.busy, status.unwrap_or_default())
         }
         Message::Mir { era, message } => format!("{} (era {})", describe_mir(message), short(era)),
-        Message::Share { number, share } => format!("Share block {number} {}", short(&share.signature)),
+        Message::Share { number, share, epoch } => {
+            format!("Share block {number} {:?} {}", epoch.0, short(&share.signature))
+        }
         Message::Lto(Lto::Offer(ids)) => format!("Offer [{}]", list(ids)),
         Message::Lto(Lto::Want(ids)) => format!("Want [{}]", list(ids)),
+        Message::Lto(Lto::Copies { ids, .. }) => format!("Copies [{}]", list(ids)),
         Message::Lto(Lto::Forward { ids, .. }) => format!("Forward [{}]", list(ids)),
         Message::Lto(Lto::Fetch(fetch)) => format!("Fetch body {} {:?}", short(&fetch.body), fetch.positions),
         Message::Lto(Lto::Parts { fetch, envelopes }) => {

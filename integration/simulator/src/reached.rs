@@ -18,6 +18,9 @@ feats! {
     Transactions "transactions",
     Gracious "gracious epoch changes",
     Ungracious "ungracious epoch changes",
+    Resizes "changes between one leader and many",
+    EarlySignatures "blocks signed early",
+    SignedInVain "early signatures on blocks that never came to be",
     Carried "carried certificates",
     Transfers "blocks transferred",
     Backfills "bodies fetched after their seal",
@@ -54,6 +57,8 @@ impl Reached {
     pub(crate) fn add_counters(&mut self, counters: &chain::Counters) {
         self[Feat::Gracious] += counters.gracious_epoch_changes;
         self[Feat::Ungracious] += counters.ungracious_epoch_changes;
+        self[Feat::Resizes] += counters.resizes;
+        self[Feat::EarlySignatures] += counters.early_signatures;
         self[Feat::Carried] += counters.carried_batches;
         self[Feat::Transfers] += counters.transferred_blocks;
         self[Feat::Backfills] += counters.backfilled_bodies;

@@ -35,6 +35,15 @@ impl Replica {
         self.slots.get(&claim.slot).is_some_and(|state| state.is_prepared_in(claim.epoch))
     }
 
+    /// The batch that this node knows to be decided for a slot, or has prepared in the epoch that it still votes in.
+    /// Whatever a quorum has prepared so, every later epoch carries.
+    pub fn prepared_or_decided(&self, slot: Slot) -> Option<Summary> {
+        let epoch = self.config.epoch;
+        let state = self.slots.get(&slot).filter(|_| self.may_vote(epoch, slot))?;
+        let prepared = state.certificate.as_ref().map(|it| it.claim).filter(|claim| claim.epoch == epoch);
+        state.summary(state.decision().or(prepared.map(|claim| claim.digest))?)
+    }
+
     pub(super) fn may_vote(&self, epoch: Epoch, slot: Slot) -> bool {
         self.votes_now() && epoch == self.config.epoch && (self.stable.slot()..self.high_watermark()).contains(&slot)
     }
@@ -89,6 +98,10 @@ impl Replica {
     pub(super) fn accept(&mut self, slot: Slot, summary: Summary, announced: bool) {
         if !summary.is_empty() {
             self.demand.note_batch(slot);
+            if self.config.is_lone() && self.config.leaders[0] != self.me {
+                self.turnaround.note_batch(self.now, slot, &summary);
+                self.pace.rest(self.now, self.params.batch_timer);
+            }
         }
         let state = self.slots.entry(slot).or_default();
         state.accepted = Some(Accepted { digest: summary.digest(), announced });

@@ -28,9 +28,6 @@ impl Replica {
             self.closed = summary.kind() == Kind::Config;
             summary.ids().iter().for_each(|id| self.queue.remove(id));
         }
-        if !void && !summary.is_empty() {
-            self.pace.note_block(self.now);
-        }
         self.note_delivery(slot, &summary);
         self.advance(slot + 1);
         Some(Delivery { slot, summary, void, holders })
@@ -60,6 +57,7 @@ impl Replica {
         self.next = next;
         self.watch.note_progress();
         self.overtakers.advance(next);
+        self.turnaround.advance(next);
         self.pace.retire_cuts(next).for_each(|id| self.queue.line_up(&id));
         self.follow_buckets();
         self.prune();

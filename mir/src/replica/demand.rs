@@ -5,7 +5,7 @@
 //! makes it a promise that the leaders are held to. On one node's word, the others join in only now and then.
 
 use super::{Output, Replica};
-use crate::message::Standing;
+use crate::message::{Standing, Status};
 use crate::roster::Peer;
 use crate::types::{NodeId, Slot};
 
@@ -60,7 +60,9 @@ impl Replica {
 
     /// What this node's heartbeat asks for.
     pub(super) fn wanted(&self) -> Slot {
-        self.needed().max(self.own_run()).max(self.demand.shared)
+        let has_left_a_term = !self.is_active() && self.config.is_lone() && self.config.ephemeral;
+        let to_return = if has_left_a_term { self.config.end(&self.params) } else { Slot(0) };
+        self.needed().max(self.own_run()).max(self.demand.shared).max(to_return)
     }
 
     /// The slots that this node wants run even if all are empty.
@@ -68,8 +70,7 @@ impl Replica {
         let rotation = self.rotation();
         // An overdue request needs another leader. If it has none to come, its own must show whether it passes it over.
         let for_overdue = if rotation.end == Slot(u64::MAX) { self.next + self.pipeline() } else { rotation.end };
-        let is_overdue = self.overdue().next().is_some();
-        self.demand.granted.max(self.demand.seconded).max(if is_overdue { for_overdue } else { Slot(0) })
+        self.demand.granted.max(self.demand.seconded).max(if self.has_overdue() { for_overdue } else { Slot(0) })
     }
 
     pub(super) fn review_demand(&mut self) {
@@ -98,7 +99,7 @@ impl Replica {
         let to_return = match status.standing {
             Standing::Muted(until) => Some(Slot(until.0.saturating_add(self.params.period() - 1)))
                 .map(|past| Slot(past.0 - past.0 % self.params.period())),
-            _ => self.awaits_next_epoch(node).then(|| self.config.end(&self.params)),
+            _ => self.awaits_next_epoch(node, &status).then(|| self.config.end(&self.params)),
         };
         let is_in_step = is_stuck && status.epoch == self.config.epoch && status.next == self.next;
         if let Some(until) = to_return.filter(is_believable).filter(|&it| it > self.demand.granted.max(self.next)) {
@@ -113,9 +114,16 @@ impl Replica {
     }
 
     /// Whether a node is left out until this ephemeral epoch ends.
-    fn awaits_next_epoch(&self, node: NodeId) -> bool {
+    fn awaits_next_epoch(&self, node: NodeId, status: &Status) -> bool {
         // A node that left for a later epoch cannot come back, and restarts may have made the others forget the wish.
         let is_ahead = self.roster[node].wish > self.config.epoch;
-        self.config.ephemeral && !self.config.leaders.contains(&node) && (is_ahead || self.may_return(node))
+        let waits = if self.config.is_lone() && self.may_narrow {
+            // It has no lead to return to, so only a node that cannot vote here is worth the slots.
+            let stays_out = status.epoch < self.config.epoch && self.now > self.turnaround.began() + self.timeout();
+            is_ahead && (stays_out || status.wanted == self.config.end(&self.params))
+        } else {
+            is_ahead || self.may_return(node)
+        };
+        self.config.ephemeral && !self.config.leaders.contains(&node) && waits
     }
 }

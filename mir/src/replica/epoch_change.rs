@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::lone::Turnaround;
 use super::{Output, Replica};
 use crate::epoch::EpochConfig;
 use crate::message::{Message, Record, Standing, Status};
@@ -13,7 +14,7 @@ use crate::notice::{Notice, Reason, Refused, require};
 use crate::proof::{Certificate, Claim, EpochChange, Evidence, Justification, carried, select};
 use crate::slot::Accepted;
 use crate::summary::Summary;
-use crate::types::{Digest, Epoch, NodeId, Slot};
+use crate::types::{Epoch, NodeId, Slot};
 
 const MALFORMED: Refused = "the epoch's configuration is malformed";
 
@@ -27,19 +28,24 @@ pub(super) struct Change {
     echoes: BTreeMap<NodeId, Arc<EpochConfig>>,
     readies: BTreeMap<NodeId, Arc<EpochConfig>>,
     /// As a primary: its NEW-EPOCH, in case it must be sent again.
-    new_epoch: Option<Message>,
+    pub new_epoch: Option<Message>,
     /// As a primary: the verified EPOCH-CHANGE messages, and whom each blames.
     changes: BTreeMap<NodeId, (EpochChange, Vec<NodeId>)>,
     /// As a primary: the newest certificate that came for each slot.
     certificates: BTreeMap<Slot, Certificate>,
     /// A gracious NEW-EPOCH, which waits until this node has delivered the present epoch.
-    gracious: Option<Arc<EpochConfig>>,
+    pub gracious: Option<Arc<EpochConfig>>,
 }
 
 impl Change {
     /// An EPOCH-CHANGE and an ECHO each promise to cast no more votes in earlier epochs.
     pub fn newest_promise(&self) -> Epoch {
         self.left.max(self.echoed_epoch())
+    }
+
+    /// Whether its newest promise is an ECHO, with no EPOCH-CHANGE before it.
+    pub fn has_only_echoed(&self) -> bool {
+        self.echoed_epoch() > self.left
     }
 
     fn echoed_epoch(&self) -> Epoch {
@@ -160,59 +166,21 @@ impl Replica {
         for node in accused {
             self.blame(node, self.watch.blame_of(node).unwrap_or(Reason::Others));
         }
+        // A quorum has left a lone leader that it does not blame. Another one would only be left too.
+        if self.config.is_lone() && self.watch.blame_of(self.config.leaders[0]).is_none() {
+            self.load.assume_high(self.now);
+        }
         let start = self.stable.slot();
         let claimed = select(changes.values(), start);
         let certificates: Vec<_> =
             claimed.iter().filter_map(|claim| self.newest_certificate(claim.slot)).cloned().collect();
-        let shunned = self.shunned();
-        let config = self.configure(epoch, start, carried(start, &certificates), |node| !shunned.contains(&node));
+        let config = self.configure_afresh(epoch, start, carried(start, &certificates));
         let evidence = Evidence { stable: self.stable.clone(), certificates };
         self.start(config, Some(Arc::new(Justification { changes, evidence })));
     }
 
-    /// Once an ephemeral epoch is delivered, its successor's primary starts the next, and the others echo it.
-    pub(super) fn change_graciously(&mut self) {
-        let end = self.config.end(&self.params);
-        if self.next < end || !self.votes_now() || self.closed {
-            return;
-        }
-        let epoch = self.config.successor(&self.params);
-        if self.params.committee.primary(epoch) == self.me {
-            let voting = |node| {
-                self.roster[node].newest_vote.as_ref().is_some_and(|vote| vote.claim.slot >= self.config.fresh())
-            };
-            let leads = |node| self.config.leaders.contains(&node) || (self.may_return(node) && voting(node));
-            self.start(self.configure(epoch, end, Vec::new(), leads), None);
-        } else if let Some(config) = self.change.gracious.take() {
-            let keeps_leaders = config.leaders.len() >= self.params.stable_leaders()
-                || self.config.leaders.iter().all(|leader| config.leaders.contains(leader));
-            let follows_on = config.epoch == epoch && config.start == end && config.carried.is_empty();
-            if follows_on && keeps_leaders {
-                self.echo(config);
-            } else {
-                tracing::debug!(follows_on, keeps_leaders, "Refused a gracious NEW-EPOCH");
-            }
-        }
-    }
-
-    fn configure(
-        &self,
-        epoch: Epoch,
-        start: Slot,
-        carried: Vec<Digest>,
-        leads: impl Fn(NodeId) -> bool,
-    ) -> EpochConfig {
-        let most = self.params.stable_leaders();
-        let ring = self.params.committee.ring_from(self.me);
-        let leaders: Vec<_> = ring.filter(|&node| node == self.me || leads(node)).take(most).collect();
-        let ephemeral = leaders.len() < most;
-        let config = EpochConfig { epoch, start, carried, leaders, preferred_bucket: 0, ephemeral };
-        let preferred_bucket = self.queue.by_age().next().map_or(0, |(oldest, _)| config.bucket(&oldest));
-        EpochConfig { preferred_bucket, ..config }
-    }
-
     /// The primary echoes first, so that its log keeps it from starting the same epoch differently after a restart.
-    fn start(&mut self, config: EpochConfig, justification: Option<Arc<Justification>>) {
+    pub(super) fn start(&mut self, config: EpochConfig, justification: Option<Arc<Justification>>) {
         let config = Arc::new(config);
         self.echo(config.clone());
         let message = Message::NewEpoch { config, justification };
@@ -226,16 +194,12 @@ impl Replica {
         config: Arc<EpochConfig>,
         why: Option<Arc<Justification>>,
     ) -> Result<(), Refused> {
-        require(from == self.params.committee.primary(config.epoch), "the sender is not the epoch's primary")?;
         require(self.may_echo(config.epoch), "this node abstains, or has echoed this epoch or left for a later one")?;
         require(config.is_acceptable(&self.params), "the configuration is malformed, or has too few leaders")?;
-        if let Some(justification) = why {
-            self.check_justification(&justification, &config)?;
-            self.echo(config);
-        } else {
-            require(config.epoch == self.config.successor(&self.params), "the epoch is not the planned successor")?;
-            self.change.gracious = Some(config);
-        }
+        let Some(justification) = why else { return self.on_gracious_epoch(from, config) };
+        require(from == self.params.committee.primary(config.epoch), "the sender is not the epoch's primary")?;
+        self.check_justification(&justification, &config)?;
+        self.echo(config);
         Ok(())
     }
 
@@ -272,7 +236,7 @@ impl Replica {
     }
 
     /// To echo is to leave: a gracious epoch that skips others is safe only because a quorum will not start those.
-    fn echo(&mut self, config: Arc<EpochConfig>) {
+    pub(super) fn echo(&mut self, config: Arc<EpochConfig>) {
         self.change.note_echoed(config.clone());
         self.watch.note_progress();
         self.record(Record::Echoed(config.clone()));
@@ -317,10 +281,18 @@ impl Replica {
         let gracious = config.carried.is_empty() && config.start == self.config.end(&self.params);
         self.carried_batches +=
             config.carried.iter().filter(|&&batch| batch != Summary::empty().digest()).count() as u64;
-        let reason = if gracious { Reason::Planned } else { self.watch.reason() };
+        let reason = match self.watch.reason() {
+            _ if gracious => Reason::Planned,
+            Reason::Others if config.is_lone() && !self.config.is_lone() && config.ephemeral => Reason::LowLoad,
+            Reason::Others if self.config.is_lone() && !config.is_lone() => Reason::HighLoad,
+            reason => reason,
+        };
+        if self.may_narrow && !config.is_lone() && (!gracious || self.config.is_lone()) {
+            self.load.assume_high(self.now);
+        }
         let leaders = config.leaders.clone();
         self.outputs.push(Output::Notice(Notice::Entered { epoch: config.epoch, leaders, reason }));
-        self.change_leaders(&config.leaders);
+        self.change_leaders(&config.leaders, reason);
         self.record(Record::Entered(config.clone()));
         self.adopt(config);
         self.change.changes.retain(|_, (change, _)| change.epoch > self.config.epoch);
@@ -338,6 +310,7 @@ impl Replica {
         self.pace.begin_epoch();
         self.watch.begin_epoch();
         self.overtakers = Default::default();
+        self.turnaround = Turnaround::new(self.now);
         self.slots.values_mut().for_each(|state| state.accepted = None);
     }
 

@@ -10,7 +10,7 @@ use crate::notice::{Notice, Reason};
 use crate::types::{NodeId, Slot, Time};
 
 /// A slot, or an epoch change, takes this many yardsticks from its start. Once a later slot is decided it has one.
-const YARDSTICKS_IN_A_MOVE: u32 = 3;
+pub(super) const YARDSTICKS_IN_A_MOVE: u32 = 3;
 /// A leader is helped with its checks once it owes one part in this many of the timeout.
 const HELPED_SHARE: u32 = 4;
 
@@ -44,23 +44,27 @@ impl Replica {
 
     /// Books the time until `now`, in which nothing has changed.
     pub(super) fn keep_accounts(&mut self, now: Time) {
-        if self.closed || !(self.next < self.needed() || self.expects_progress()) {
+        let is_lone = self.config.is_lone();
+        let has_work = self.next < self.needed() || self.expects_progress() || (is_lone && !self.queue.is_empty());
+        if self.closed || !has_work {
             return;
         }
         // A busy replica is polled at every tick, so in a longer gap it was this node that stood still.
         let worked = (now - self.now).min(2 * TICK);
         let late = self.late_from().map_or(Duration::ZERO, |from| now.saturating_sub(from).min(worked));
-        let is_fair = !late.is_zero() && !self.is_behind();
-        self.accounts.book(worked, self.awaited(), if is_fair { late } else { Duration::ZERO });
+        let late = if late.is_zero() || self.is_behind() || self.is_overloaded() { Duration::ZERO } else { late };
+        // A lone leader is always the one awaited, so it works its debt off by being on time.
+        self.accounts.book(worked, self.awaited().filter(|_| !(is_lone && late.is_zero())), late);
     }
 
     /// When the awaited node begins to be late.
-    fn late_from(&self) -> Option<Time> {
+    pub(super) fn late_from(&self) -> Option<Time> {
         let yardstick = self.yardstick.round_trip;
         let overtaken = self.overtakers.since().filter(|_| self.is_active()).map(|at| at + yardstick);
         let expected = self.watch.waiting_since().map(|at| at + yardstick * YARDSTICKS_IN_A_MOVE);
-        let from = overtaken.into_iter().chain(expected).min()?;
-        Some(from + self.yardstick.transfer(self.size_of_batch(self.next)))
+        let from = overtaken.into_iter().chain(expected).min();
+        let from = from.map(|from| from + self.yardstick.transfer(self.size_of_batch(self.next)));
+        from.into_iter().chain(self.lone_leader_late_from().filter(|_| self.is_active())).min()
     }
 
     /// The size of the batch that this node has accepted for a slot.
@@ -79,7 +83,8 @@ impl Replica {
     pub(super) fn awaited(&self) -> Option<NodeId> {
         let committee = self.params.committee;
         if !self.is_active() {
-            Some(committee.primary(self.target()))
+            // An heir has no part in the change that its predecessor began.
+            Some(if self.is_handing_over() { self.config.leaders[0] } else { committee.primary(self.target()) })
         } else if self.closed || self.slots.get(&self.next).is_some_and(|state| state.decided.is_some()) {
             None
         } else if self.next >= self.config.end(&self.params) {
@@ -105,9 +110,14 @@ impl Replica {
         standing.is_some_and(|standing| standing != Standing::Voting)
     }
 
-    /// Whether nothing has come from this node for most of a timeout.
+    /// Whether nothing at all has come from this node for longer than a busy one keeps quiet.
     pub fn is_silent(&self, node: NodeId) -> bool {
-        node != self.me && self.now.saturating_sub(self.roster[node].heard) > self.timeout() * 3 / 4
+        node != self.me && self.now.saturating_sub(self.roster[node].heard) > self.longest_silence()
+    }
+
+    /// A busy node sends a heartbeat in each eighth of the timeout, so by then two are missing.
+    pub(super) fn longest_silence(&self) -> Duration {
+        self.timeout() * 3 / 10
     }
 
     fn absence(&self, node: NodeId) -> Option<Reason> {
@@ -134,10 +144,13 @@ impl Replica {
     }
 
     /// On entering an epoch with these leaders: starts the back-off of those that it drops.
-    pub(super) fn change_leaders(&mut self, leaders: &[NodeId]) {
+    pub(super) fn change_leaders(&mut self, leaders: &[NodeId], reason: Reason) {
+        let is_routine = leaders.len() == 1 && (reason == Reason::Planned || !self.config.is_lone());
         for node in self.params.committee.nodes() {
             let blame = self.watch.blame_of(node);
             match (self.config.leaders.contains(&node), leaders.contains(&node)) {
+                // It is no removal if a lone leader's term ends, or the load has no use for more than one.
+                (true, false) if is_routine && blame.is_none() => {}
                 (true, false) => {
                     let is_full = leaders.len() >= self.params.stable_leaders();
                     let unexplained = if is_full { Reason::TooManyLeaders } else { Reason::Others };
@@ -145,7 +158,9 @@ impl Replica {
                     self.roster[node].bench.start(self.now, blame.is_some());
                     self.outputs.push(Output::Notice(Notice::Removed { node, reason }));
                 }
-                (false, true) => self.outputs.push(Output::Notice(Notice::Readmitted { node })),
+                (false, true) if !self.config.is_lone() => {
+                    self.outputs.push(Output::Notice(Notice::Readmitted { node }))
+                }
                 _ => {}
             }
             // A debt is charged once. If the others did not share the charge, pressing it would only churn epochs.

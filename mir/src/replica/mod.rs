@@ -7,8 +7,11 @@
 //! - `deliver`: from decided slots to an order without duplicates.
 //! - `checkpoint`: stable checkpoints and the watermarks.
 //! - `judge`: whose move it is, how late they are, and who may lead.
+//! - `lone`: the same for a leader that has no other to be compared with.
+//! - `width`: whether one node leads or all do.
 //! - `suspect`: when to give up on an epoch.
 //! - `epoch_change`: EPOCH-CHANGE, NEW-EPOCH, and the reliable broadcast of the configuration.
+//! - `succession`: who leads the next epoch, and the gracious change.
 //! - `resend`: heartbeats, and making up for lost messages.
 //! - `recover`: the vote log.
 //! - `standing`: the rule for a node that may have lost it.
@@ -22,13 +25,16 @@ mod demand;
 mod epoch_change;
 mod invariants;
 mod judge;
+mod lone;
 mod propose;
 mod recover;
 mod resend;
 mod standing;
+mod succession;
 mod suspect;
 #[cfg(test)]
 pub(crate) mod tests;
+mod width;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -36,6 +42,7 @@ use std::time::Duration;
 
 use crate::accounts::Accounts;
 use crate::epoch::EpochConfig;
+use crate::load::Load;
 use crate::message::{Message, Record, Standing};
 use crate::notice::{Notice, Refused, require};
 use crate::params::Params;
@@ -69,6 +76,8 @@ pub enum Output {
     Rotated,
     /// These requests have waited too long. Get them to every node.
     Overdue(Vec<RequestId>),
+    /// The lone leader should have proposed these requests by now. See that it has them.
+    Remind(Vec<RequestId>),
     /// Log and count this.
     Notice(Notice),
 }
@@ -131,6 +140,10 @@ pub struct Replica {
     timeout: Timeout,
     accounts: Accounts,
     overtakers: judge::Overtakers,
+    turnaround: lone::Turnaround,
+    load: Load,
+    may_narrow: bool,
+    distant: Vec<NodeId>,
     demand: demand::Demand,
     gaps: ask::Gaps,
     pace: propose::Pace,
@@ -173,6 +186,10 @@ impl Replica {
             timeout: Timeout::new(params.epoch_timeout),
             accounts: Accounts::new(params.committee),
             overtakers: Default::default(),
+            turnaround: Default::default(),
+            load: Load::default(),
+            may_narrow: false,
+            distant: Vec::new(),
             demand: Default::default(),
             gaps: Default::default(),
             pace: Default::default(),
@@ -203,6 +220,7 @@ impl Replica {
     /// Adds a valid request whose body the caller holds, and that is not delivered.
     pub fn add_request(&mut self, request: Request) {
         self.queue.add(self.now, request, self.leader_of(&request.id) == self.me);
+        self.turnaround.note_request();
     }
 
     /// `from` is authenticated. Nothing else about the message is trusted.
@@ -238,10 +256,12 @@ impl Replica {
         self.change_graciously();
         self.announce_proposals();
         self.ask_for_gaps();
+        self.remind_lone_leader();
         self.time_progress();
         if self.now >= self.ticked_at + TICK {
             self.review_demand();
             self.watch_progress();
+            self.review_width();
             self.fetch_summaries();
             self.ticked_at = self.now;
         }
@@ -251,7 +271,7 @@ impl Replica {
 
     pub fn deadline(&self) -> Option<Time> {
         let tick = self.is_busy().then_some(self.ticked_at + TICK);
-        tick.into_iter().chain(self.pace.deadline()).min()
+        tick.into_iter().chain(self.pace.deadline()).chain(self.next_reminder()).min()
     }
 
     /// Whether anything is under way. An idle replica needs only slow heartbeats.

@@ -1,6 +1,6 @@
 //! When a leader cuts a batch.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -9,20 +9,16 @@ use crate::message::Message;
 use crate::proof::Claim;
 use crate::summary::Summary;
 use crate::types::{Epoch, RequestId, Slot, Time};
-use crate::yardstick::Samples;
 
 /// How many rounds of slots may be undelivered at once. More would fill a longer link, but a request that is in
 /// the pipeline no longer yields to another client's.
 const PIPELINE_ROUNDS: u64 = 8;
 /// A lone leader needs this many slots in flight to fill a wide-area link.
 const PIPELINE_SLOTS: u64 = 32;
-/// Peers pay for each block, so at moderate load the leaders together cut partial batches at about this interval.
-const BLOCK_INTERVAL: Duration = Duration::from_millis(25);
-/// Slow commits show busy nodes, which gain from larger batches. They stretch the interval at most twofold, and a
-/// leader's wait to at most this.
-const LONGEST_STRETCH: Duration = Duration::from_millis(200);
-/// This many blocks in this time are too many for peers, however few requests each leader has.
-const CROWD: (usize, Duration) = (16, Duration::from_millis(250));
+/// Peers pay for each block, so several leaders together cut partial batches no closer than this.
+const BLOCK_INTERVAL: Duration = Duration::from_millis(40);
+/// A batch that takes this many times as long as the fastest is waiting in a queue. More batches would only add to it.
+const CONGESTED_FACTOR: u32 = 2;
 
 #[derive(Default)]
 pub(super) struct Pace {
@@ -35,10 +31,8 @@ pub(super) struct Pace {
     resumes_at: Slot,
     /// No partial batch is cut before this time, unless another leader's batch forces it.
     rests_until: Time,
-    /// When the last few batches with requests were delivered.
-    blocks: VecDeque<Time>,
-    /// How long this node's own batches take to be decided.
-    commits: Samples,
+    /// The least time in which one of this node's batches was decided in this epoch.
+    fastest: Option<Duration>,
     /// The epoch and the rotation for which the queue is lined up.
     buckets: Option<(Epoch, Slot)>,
 }
@@ -49,7 +43,15 @@ impl Pace {
     }
 
     pub fn begin_epoch(&mut self) {
-        self.resumes_at = Slot(0);
+        (self.resumes_at, self.fastest) = (Slot(0), None);
+    }
+
+    pub fn rests_until(&self) -> Time {
+        self.rests_until
+    }
+
+    pub fn rest(&mut self, now: Time, length: Duration) {
+        self.rests_until = now.saturating_add(length);
     }
 
     pub fn note_batch_before_restart(&mut self, slot: Slot) {
@@ -58,13 +60,9 @@ impl Pace {
 
     pub fn note_decided(&mut self, now: Time, slot: Slot) {
         if let Some((cut_at, _)) = self.cuts.get(&slot) {
-            self.commits.add(now.saturating_sub(*cut_at));
+            let took = now.saturating_sub(*cut_at);
+            self.fastest = Some(self.fastest.map_or(took, |fastest| fastest.min(took)));
         }
-    }
-
-    pub fn note_block(&mut self, now: Time) {
-        self.blocks.truncate(CROWD.0 - 1);
-        self.blocks.push_front(now);
     }
 
     /// Forgets the batches before `next`, and gives their requests.
@@ -72,8 +70,10 @@ impl Pace {
         self.cuts.extract_if(..next, |_, _| true).flat_map(|(_, (_, ids))| ids)
     }
 
-    fn is_crowded(&self, now: Time) -> bool {
-        self.blocks.get(CROWD.0 - 1).is_some_and(|&at| now.saturating_sub(at) < CROWD.1)
+    /// Whether the batches in flight are only on their way, and not in a queue.
+    fn flows(&self, now: Time) -> bool {
+        let earliest = self.cuts.values().next().map(|(cut_at, _)| now.saturating_sub(*cut_at));
+        earliest.zip(self.fastest).is_none_or(|(waited, fastest)| waited <= fastest * CONGESTED_FACTOR)
     }
 }
 
@@ -106,6 +106,12 @@ impl Replica {
     /// How far past the first undelivered slot a leader proposes.
     pub(super) fn pipeline(&self) -> u64 {
         (PIPELINE_ROUNDS * self.config.round()).max(PIPELINE_SLOTS)
+    }
+
+    /// The batches that this node has accepted for the slots of the pipeline.
+    pub(super) fn open_batches(&self) -> impl Iterator<Item = Summary> {
+        let open = self.slots.range(self.next..self.next + self.pipeline());
+        open.filter_map(|(_, state)| state.summary(state.accepted?.digest))
     }
 
     /// The rotation that the first undelivered slot is in.
@@ -152,7 +158,7 @@ impl Replica {
             if ids.is_empty() {
                 self.propose(cut, Summary::empty());
             } else {
-                self.pace.rests_until = self.now.saturating_add(self.rest_after(ids.len()));
+                self.pace.rest(self.now, self.rest());
                 self.pace.cuts.insert(slot, (self.now, ids.clone()));
                 self.outputs.push(Output::Cut(cut, ids));
             }
@@ -166,27 +172,31 @@ impl Replica {
     /// `first` is this node's first undelivered slot.
     fn occasion_to_cut(&self, slot: Slot, first: Slot) -> Option<Occasion> {
         let is_run = self.demand.is_urgent(slot) || (slot == first && slot < self.demand.shared());
-        // A partial batch waits for the one before it, so batches grow with the load. Empty slots that nobody wants
-        // delivered, left over from a run, must not be waited for.
-        let is_next_batch = slot == first || (self.pace.cuts.is_empty() && first >= self.wanted());
-        if self.has_requests() && self.queue.has_full_batch(&self.params) {
+        // A partial batch waits for the one before it, so batches grow with the load. A lone leader's need not, or a
+        // long link would slow the timer. Empty slots that are left over from a run must not be waited for.
+        let is_next_batch = slot == first
+            || (self.config.is_lone() && self.pace.flows(self.now))
+            || (self.pace.cuts.is_empty() && first >= self.wanted());
+        if self.is_overloaded() && !self.pace.cuts.is_empty() {
+            // Whatever it takes on now would stay on its own link, when the others could share it.
+            None
+        } else if self.has_requests() && self.queue.has_full_batch(&self.params) {
             Some(Occasion::FullBatch)
         } else if slot < self.needed() {
             Some(Occasion::LaterBatch)
         } else if self.has_requests() && (is_next_batch || is_run) && self.now >= self.pace.rests_until {
             Some(Occasion::BatchTimer)
-        } else if self.has_requests() && is_next_batch && self.overdue().next().is_some() {
+        } else if self.has_requests() && is_next_batch && self.has_overdue() {
             Some(Occasion::Overdue)
         } else {
             is_run.then_some(Occasion::Run)
         }
     }
 
-    /// The batch timer; or longer, if there are many leaders and the load is enough to fill the wait.
-    fn rest_after(&self, requests: usize) -> Duration {
-        let leaders = self.config.leaders.len();
-        let blocks = if self.pace.is_crowded(self.now) { leaders } else { leaders.min(requests) } as u32;
-        let stretched = (self.pace.commits.median().min(2 * BLOCK_INTERVAL) * blocks).min(LONGEST_STRETCH);
-        (BLOCK_INTERVAL * blocks).max(stretched).min(self.params.epoch_timeout / 4).max(self.params.batch_timer)
+    /// The time from one of this leader's batches to its next partial one.
+    fn rest(&self) -> Duration {
+        let for_peers =
+            if self.config.is_lone() { Duration::ZERO } else { BLOCK_INTERVAL * self.config.round() as u32 };
+        for_peers.min(self.params.epoch_timeout / 4).max(self.params.batch_timer)
     }
 }

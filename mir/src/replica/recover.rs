@@ -5,7 +5,7 @@ use crate::message::{Record, Standing};
 use crate::slot::Accepted;
 use crate::summary::Summary;
 use crate::tail::Tail;
-use crate::types::Slot;
+use crate::types::{Epoch, Slot};
 
 impl Replica {
     /// The records that make up this node's promises as they stand.
@@ -28,6 +28,9 @@ impl Replica {
         self.prune();
         for slot in self.slots.keys().copied().collect::<Vec<_>>() {
             self.restore(slot);
+        }
+        if self.config.epoch > Epoch(0) && !self.config.is_lone() {
+            self.load.assume_high(self.now);
         }
         self.resume_epoch_change();
         self.follow_buckets();

@@ -7,14 +7,21 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use hashbrown::HashSet;
+
 use super::{Output, Replica};
 use crate::message::{Message, Standing};
 use crate::notice::{Notice, Reason};
-use crate::summary::Summary;
-use crate::types::{Epoch, NodeId, RequestId, Slot, Time};
+use crate::queue::Request;
+use crate::summary::{Kind, Summary};
+use crate::types::{Epoch, NodeId, Slot, Time};
 
 /// One overdue request is enough to move every node, so under overload the others need not be spread as well.
 const OVERDUE_SPREAD: usize = 4;
+/// To reach the leader, and to wait there until its previous batch is checked and delivered.
+const YARDSTICKS_TO_PROPOSE: u32 = 8;
+/// A leader's batches may have been cut before a request came, but not this many.
+const BATCHES_OF_A_CENSOR: u64 = 8;
 /// A node that others are ahead of more likely has a problem of its own, and waits this many timeouts.
 const LAGGARD_PATIENCE: u32 = 4;
 
@@ -29,8 +36,16 @@ pub(super) struct Watch {
     /// The caller waits for other nodes to deliver what this one has.
     awaits_others: bool,
     spread_at: Time,
-    /// The oldest overdue request, and how many batches with room to spare have passed it over.
-    passed_over: Option<(RequestId, u64)>,
+    oldest_overdue: Option<Overdue>,
+}
+
+/// A request that this node has offered to all, and the leader that has it in its buckets.
+struct Overdue {
+    request: Request,
+    leader: NodeId,
+    since: Time,
+    /// How many of that leader's batches had room for it since.
+    passed_over: u64,
 }
 
 impl Watch {
@@ -78,16 +93,35 @@ impl Replica {
         matches!(self.watch.blame_of(leader), Some(Reason::InvalidBatch | Reason::Equivocation | Reason::Repeat))
     }
 
-    /// The requests that a working leader would have ordered by now, the oldest first.
-    pub(super) fn overdue(&self) -> impl Iterator<Item = RequestId> {
-        let limit = self.params.batch_timer.saturating_add(self.timeout() / 2);
-        self.queue.by_age().take_while(move |(_, since)| self.now.saturating_sub(*since) > limit).map(|(id, _)| id)
+    /// Whether a request waits that a working leader would have proposed by now.
+    pub(super) fn has_overdue(&self) -> bool {
+        self.watch.oldest_overdue.as_ref().is_some_and(|it| self.queue.contains(&it.request.id))
+    }
+
+    fn overdue_after(&self) -> Duration {
+        // On full links a request waits in one queue after another, which the yardstick shows only once.
+        let usual = (self.yardstick.round_trip * YARDSTICKS_TO_PROPOSE).clamp(self.timeout() / 2, 2 * self.timeout());
+        self.params.batch_timer.saturating_add(usual)
+    }
+
+    /// The oldest few.
+    fn find_overdue(&self) -> Vec<Request> {
+        let limit = self.overdue_after();
+        let old = self.queue.by_age().take_while(|(_, since)| self.now.saturating_sub(*since) > limit);
+        let mut old = old.map(|(request, _)| request).peekable();
+        if self.closed || old.peek().is_none() {
+            return Vec::new();
+        }
+        let batches: Vec<_> = self.open_batches().collect();
+        let proposed: HashSet<_> = batches.iter().flat_map(Summary::ids).collect();
+        old.filter(|it| !proposed.contains(&it.id)).take(OVERDUE_SPREAD).collect()
     }
 
     /// Whether every correct node knows that something must happen, so that a delay is someone's fault.
     pub(super) fn expects_progress(&self) -> bool {
         let ordering = self.next < self.demand.agreed().max(self.config.fresh())
             || self.overtakers.since().is_some()
+            || self.lone_leader_has_work()
             || self.next >= self.config.end(&self.params)
             || self.slots.get(&self.next).is_some_and(|state| state.decided.is_some());
         !self.is_active() || self.watch.awaits_others || (ordering && !self.closed)
@@ -95,8 +129,9 @@ impl Replica {
 
     pub(super) fn note_delivery(&mut self, slot: Slot, summary: &Summary) {
         let full = summary.ids().len() >= self.params.batch_count || 2 * summary.size() > self.params.batch_bytes;
-        if let Some((_, batches)) = &mut self.watch.passed_over {
-            *batches += u64::from(!full);
+        if let Some(overdue) = &mut self.watch.oldest_overdue {
+            let is_theirs = self.config.leader_of_slot(slot, &self.params) == Some(overdue.leader);
+            overdue.passed_over += u64::from(is_theirs && !full);
         }
         if slot >= self.config.fresh() && (slot.since(self.config.fresh()) + 1).is_multiple_of(2 * self.config.round())
         {
@@ -114,18 +149,20 @@ impl Replica {
 
     pub(super) fn watch_progress(&mut self) {
         self.watch_overdue();
-        if self.config.round() > self.params.stable_leaders() as u64 && self.target() == Epoch(0) {
-            // The first epoch has all nodes lead, whatever the local setting.
-            self.suspect(None, Reason::TooManyLeaders);
-        }
         self.accounts.level(&self.config.leaders);
         if let Some(debtor) = self.debtor(self.timeout()).filter(|_| self.is_active()) {
             self.suspect(Some(debtor), self.diagnose(debtor));
         }
-        if self.waited() > self.patience() {
+        if self.waited() > self.patience() || self.awaits_the_dead(self.longest_silence() / 2) {
             let awaited = self.awaited();
             self.suspect(awaited, awaited.map_or(Reason::Stalled, |node| self.diagnose(node)));
         }
+    }
+
+    /// Whether the awaited node has been late for this long, and gives no sign of life. No timeout is owed to it.
+    fn awaits_the_dead(&self, late_for: Duration) -> bool {
+        let is_late = self.waited() > late_for && self.late_from().is_some_and(|from| self.now > from);
+        is_late && !self.is_behind() && self.awaited().is_some_and(|node| self.is_silent(node))
     }
 
     fn waited(&self) -> Duration {
@@ -133,20 +170,24 @@ impl Replica {
     }
 
     fn watch_overdue(&mut self) {
-        let Some(oldest) = self.overdue().next().filter(|_| !self.closed) else {
-            self.watch.passed_over = None;
+        let overdue = self.find_overdue();
+        let Some(&request) = overdue.first() else {
+            self.watch.oldest_overdue = None;
             return;
         };
-        let batches = self.watch.passed_over.filter(|(id, _)| *id == oldest).map_or(0, |(_, batches)| batches);
-        self.watch.passed_over = Some((oldest, batches));
         if self.now >= self.watch.spread_at {
             self.watch.spread_at = self.now + self.params.epoch_timeout / 2;
-            self.outputs.push(Output::Overdue(self.overdue().take(OVERDUE_SPREAD).collect()));
+            self.outputs.push(Output::Overdue(overdue.iter().map(|it| it.id).collect()));
         }
-        // Every leader has had its bucket, and room for it.
-        if batches > (self.config.round() + 1) * self.params.rotation() {
-            self.watch.passed_over = None;
-            self.suspect(None, Reason::Censorship);
+        let leader = self.leader_of(&request.id);
+        let earlier = self.watch.oldest_overdue.take().filter(|it| (it.request.id, it.leader) == (request.id, leader));
+        let oldest = earlier.unwrap_or(Overdue { request, leader, since: self.now, passed_over: 0 });
+        // By now the offer has got the request to its leader, whose pipeline has turned over with room for it.
+        let is_censored = self.now > oldest.since + self.overdue_after() && oldest.passed_over >= BATCHES_OF_A_CENSOR;
+        self.watch.oldest_overdue = Some(oldest);
+        if is_censored && self.is_active() && !self.is_behind() {
+            // A correct leader may hold a config update back.
+            self.suspect(Some(leader).filter(|_| request.kind == Kind::Ordinary), Reason::Censorship);
         }
     }
 
@@ -156,16 +197,22 @@ impl Replica {
         self.timeout().saturating_mul(factor) + self.yardstick.transfer(self.size_of_batch(self.next))
     }
 
-    /// Wishes for the next epoch whose primary is worth waiting for, unless this node has a wish already.
+    /// Wishes for the next epoch whose primary is worth waiting for, unless this node has such a wish already.
     pub(super) fn suspect(&mut self, node: Option<NodeId>, reason: Reason) {
-        if self.roster[self.me].wish > self.target() {
+        let (committee, earlier) = (self.params.committee, self.roster[self.me].wish);
+        // A wish for another width may be old, and its primary the very node that is at fault now.
+        let is_first_trouble = !reason.is_load() && self.watch.reason.is_some_and(Reason::is_load);
+        if earlier > self.target() && !is_first_trouble {
             return;
         }
         node.into_iter().for_each(|node| _ = self.watch.blamed.insert(node, reason));
-        let shunned = self.shunned();
-        let promising = |&epoch: &Epoch| !shunned.contains(&self.params.committee.primary(epoch));
-        if let Some(wish) = self.target().successors().find(promising) {
-            self.watch.reason.get_or_insert(reason);
+        let mut passed_over = self.shunned();
+        if self.prefers_lone_leader() {
+            passed_over.extend(self.distant.iter().take(committee.size() - committee.quorum()));
+        }
+        let promising = |&epoch: &Epoch| !passed_over.contains(&committee.primary(epoch));
+        if let Some(wish) = self.target().max(Epoch(earlier.0.saturating_sub(1))).successors().find(promising) {
+            self.watch.reason = self.watch.reason.filter(|_| !is_first_trouble).or(Some(reason));
             self.outputs.push(Output::Notice(Notice::Suspected { wish, node, reason }));
             self.wish(wish);
             self.weigh_wishes();
@@ -195,7 +242,8 @@ impl Replica {
         }
         // Others' limits were passed first. What this node was about to conclude is evidence all the same.
         let stalled = self.waited() > self.timeout() / 2;
-        for node in self.awaited().filter(|_| stalled).into_iter().chain(self.debtor(self.timeout() / 2)) {
+        let is_at_fault = (stalled && !self.is_overloaded()) || self.awaits_the_dead(self.longest_silence() / 4);
+        for node in self.awaited().filter(|_| is_at_fault).into_iter().chain(self.debtor(self.timeout() / 2)) {
             self.blame(node, self.diagnose(node));
         }
         if stalled {

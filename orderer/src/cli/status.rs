@@ -15,7 +15,7 @@ Examples:
   mir-orderer status --network net
   mir-orderer status --network net --json";
 
-/// Show each node's height, lag and epoch, and whether it leads
+/// Show each node's height, lag and epoch, whether it votes and leads, and the format of its blocks
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, mut_arg("timeout", |timeout| timeout.default_value("5s")))]
 pub struct Status {
@@ -36,6 +36,8 @@ struct Row {
     leads: Option<bool>,
     pending: Option<u64>,
     missing_bodies: Option<u64>,
+    votes: Option<bool>,
+    format: Option<u64>,
     error: Option<String>,
 }
 
@@ -90,6 +92,8 @@ async fn ask(address: &Address, transport: &Transport, author: &Author) -> Resul
             leads: Some(status.leads),
             pending: Some(status.pending),
             missing_bodies: Some(status.missing_bodies),
+            votes: status.votes,
+            format: Some(status.format.unwrap_or(1).into()),
             ..Row::default()
         },
         None => Row { height: Some(node.height(author).await?), ..Row::default() },
@@ -98,21 +102,25 @@ async fn ask(address: &Address, transport: &Transport, author: &Author) -> Resul
 
 fn table(rows: &[Row]) -> anyhow::Result<()> {
     let width = rows.iter().map(|row| row.node.len()).max().unwrap_or(0);
-    say!("{}", paint(HEADING, format!("{:width$}    HEIGHT     LAG   EPOCH  LEADS  PENDING  MISSING BODIES", "NODE")))?;
+    let columns = "  HEIGHT     LAG   EPOCH  LEADS  PENDING  MISSING BODIES  VOTES  FORMAT";
+    say!("{}", paint(HEADING, format!("{:width$}  {columns}", "NODE")))?;
     for row in rows {
         let node = &row.node;
         if let Some(error) = &row.error {
             say!("{node:width$}  {}", paint(BAD, printable(error)))?;
             continue;
         }
-        let [height, lag, epoch, pending, missing] = [row.height, row.lag, row.epoch, row.pending, row.missing_bodies]
-            .map(|number| number.map_or_else(|| "-".to_owned(), |number| number.to_string()));
-        let leads = match row.leads {
+        let [height, lag, epoch, pending, missing, format] =
+            [row.height, row.lag, row.epoch, row.pending, row.missing_bodies, row.format]
+                .map(|number| number.map_or_else(|| "-".to_owned(), |number| number.to_string()));
+        let [leads, votes] = [row.leads, row.votes].map(|answer| match answer {
             Some(true) => paint(GOOD, "  yes"),
             Some(false) => "   no".to_owned(),
             None => "    -".to_owned(),
-        };
-        say!("{node:width$}  {height:>8}  {lag:>6}  {epoch:>6}  {leads}  {pending:>7}  {missing:>14}")?;
+        });
+        say!(
+            "{node:width$}  {height:>8}  {lag:>6}  {epoch:>6}  {leads}  {pending:>7}  {missing:>14}  {votes}  {format:>6}"
+        )?;
     }
     Ok(())
 }

@@ -33,6 +33,7 @@ impl Snapshot {
         for (name, help, value) in [
             ("mir_carried_batches_total", "Prepared batches carried over an epoch change.", counters.carried_batches),
             ("mir_stand_in_checks_total", "Batches checked in place of a late checker.", counters.stand_in_checks),
+            ("mir_early_signatures_total", "Blocks signed along with the COMMIT.", counters.early_signatures),
             ("mir_transferred_blocks_total", "Blocks that came by catch-up.", counters.transferred_blocks),
             ("mir_backfilled_bodies_total", "Bodies fetched after their seal.", counters.backfilled_bodies),
             ("mir_voided_batches_total", "Batches voided for repeating a request.", counters.voided_batches),
@@ -40,8 +41,11 @@ impl Snapshot {
         ] {
             set.counter(name, help, &[]).inc_by(value);
         }
-        let changes =
-            [("gracious", counters.gracious_epoch_changes), ("ungracious", counters.ungracious_epoch_changes)];
+        let changes = [
+            ("gracious", counters.gracious_epoch_changes),
+            ("ungracious", counters.ungracious_epoch_changes),
+            ("resize", counters.resizes),
+        ];
         for (kind, value) in changes {
             set.counter("mir_epoch_changes_total", "Epoch changes.", &[("kind", kind)]).inc_by(value);
         }
@@ -58,7 +62,7 @@ impl Snapshot {
         set
     }
 
-    fn gauges(&self) -> [(&'static str, &'static str, u64); 14] {
+    fn gauges(&self) -> [(&'static str, &'static str, u64); 16] {
         let report = &self.report;
         let code = |names: [&str; 4], name| names.iter().position(|known| *known == name).unwrap_or(0) as u64;
         let status = code(["inactive", "active", "onboarding", "failed"], self.status);
@@ -78,6 +82,8 @@ impl Snapshot {
             ("mir_missing_bodies", "Sealed blocks whose body this node lacks.", self.missing_bodies),
             ("mir_cluster_height", "The height that more than f consenters claim.", report.cluster_height),
             ("mir_abstaining", "1 if this consenter casts no votes.", report.abstains.is_some().into()),
+            ("mir_signing_format", "The format in which this node signs blocks.", report.signing_format.into()),
+            ("mir_ledger_format", "The newest format of the seals in this node's ledger.", report.ledger_format.into()),
             ("mir_healthy", "0 if the channel makes /healthz fail.", self.trouble.is_none().into()),
         ]
     }

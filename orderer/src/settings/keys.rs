@@ -213,6 +213,8 @@ fn mir(source: &mut Source) -> Result<Mir> {
     Ok(Mir {
         backfill: source.choice("Mir.Backfill", &backfills)?.unwrap_or(default.backfill),
         max_leaders: source.number("Mir.MaxLeaders", u32::MAX.into())?,
+        narrow: source.flag("Mir.Narrow", default.narrow)?,
+        format: source.number("Mir.Format", chain::NEWEST_FORMAT.into())?.unwrap_or(default.format),
         check_all: source.flag("Mir.CheckAll", default.check_all)?,
         connections: source.number("Mir.Connections", MAX_CONNECTIONS)?.unwrap_or(1),
         epoch_timeout: source.duration("Mir.EpochTimeout", default.epoch_timeout)?,

@@ -143,6 +143,8 @@ pub struct ChannelParticipation {
 pub struct Mir {
     pub backfill: Backfill,
     pub max_leaders: Option<usize>,
+    pub narrow: bool,
+    pub format: u32,
     pub check_all: bool,
     /// Connections to each other node that carry bodies.
     pub connections: usize,
@@ -182,6 +184,8 @@ impl Mir {
         chain::Options {
             backfill: self.backfill,
             max_leaders: self.max_leaders,
+            narrow: self.narrow,
+            format: self.format,
             check_all: self.check_all,
             epoch_timeout: self.epoch_timeout,
             stand_in_timeout: self.stand_in_timeout,

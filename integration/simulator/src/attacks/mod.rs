@@ -46,7 +46,7 @@ pub struct Cost {
     pub ledger_bytes: u64,
     /// At saturation, from the attack's start.
     pub epoch_changes: u64,
-    /// The correct nodes that were ever out of the leaders.
+    /// The correct nodes that ever lost the lead.
     pub deposed: BTreeSet<usize>,
 }
 
@@ -58,6 +58,8 @@ struct Siege {
     correct: Vec<usize>,
     steps: u32,
     deposed: BTreeSet<usize>,
+    /// The leaders that were seen last, and the ungracious changes until then.
+    reign: (Vec<u32>, u64),
 }
 
 impl Siege {
@@ -72,8 +74,8 @@ impl Siege {
         });
         world.run_for(secs(1));
         let attacker = attack.begin(&mut world);
-        let correct = (0..trial.nodes - 1).collect();
-        Self { world, attack, attacker, correct, steps: 0, deposed: BTreeSet::new() }
+        let correct = (0..trial.nodes).filter(|&node| node != plans::TRAITOR).collect();
+        Self { world, attack, attacker, correct, steps: 0, deposed: BTreeSet::new(), reign: Default::default() }
     }
 
     /// Lets `clients` act before each step. They are told which node's turn it is.
@@ -83,10 +85,20 @@ impl Siege {
             clients(&mut self.world, self.steps);
             self.world.run_for(STEP);
             self.steps += 1;
-            let leaders = self.world.report(0).map(|report| report.leaders).unwrap_or_default();
-            let is_out = |node: &usize| !leaders.is_empty() && !leaders.contains(&(*node as u32 + 1));
-            self.deposed.extend(self.correct.iter().copied().filter(is_out));
+            self.note_leaders();
         }
+    }
+
+    /// A node is deposed if it is missing among several leaders, or if its term as the lone one is cut short.
+    fn note_leaders(&mut self) {
+        let Some(report) = self.world.report(0).filter(|report| !report.leaders.is_empty()) else { return };
+        let (leaders, changes) = (report.leaders, report.counters.ungracious_epoch_changes);
+        let is_deposed = |id: u32| match leaders.len() {
+            1 => self.reign.0 == [id] && changes > self.reign.1,
+            _ => !leaders.contains(&id),
+        };
+        self.deposed.extend(self.correct.iter().filter(|&&node| is_deposed(node as u32 + 1)));
+        self.reign = (leaders, changes);
     }
 
     fn most(&self, of: impl Fn(&World, usize) -> u64) -> u64 {
@@ -103,7 +115,7 @@ impl Trial {
         let (mut siege, mut sent) = (Siege::begin(self, attack), Vec::new());
         let mut trickle = |world: &mut World, step: u32| {
             if step.is_multiple_of(LIGHT) {
-                sent.push((world.submit((step / LIGHT) as usize % (self.nodes - 1)), world.now()));
+                sent.push((world.submit(self.correct_node((step / LIGHT) as usize)), world.now()));
             }
         };
         siege.run(GRACE, &mut trickle);
@@ -111,7 +123,7 @@ impl Trial {
         siege.run(self.length, &mut trickle);
         let blocks = siege.world.height() - height;
         siege.run(secs(2), |_, _| {});
-        let syncs: Vec<_> = siege.correct.iter().map(|&node| siege.world.syncs(node)).collect();
+        let syncs: Vec<_> = (0..self.nodes).map(|node| siege.world.syncs(node)).collect();
         siege.run(self.length, |_, _| {});
         let idle_syncs = siege.most(|world, node| world.syncs(node) - syncs[node]);
         sent.retain(|(_, at)| *at >= measured_from);
@@ -127,6 +139,11 @@ impl Trial {
         }
     }
 
+    /// Each in turn.
+    fn correct_node(self, turn: usize) -> usize {
+        (plans::TRAITOR + 1 + turn % (self.nodes - 1)) % self.nodes
+    }
+
     fn saturate(self, attack: Attack) -> (f64, Siege) {
         let (mut siege, mut outstanding) = (Siege::begin(self, attack), Vec::<Digest>::new());
         let mut sent = 0;
@@ -134,7 +151,7 @@ impl Trial {
             siege.run(length, |world, _| {
                 outstanding.retain(|id| world.ordered(id).is_none());
                 while outstanding.len() < OUTSTANDING * self.nodes {
-                    outstanding.push(world.submit(sent % (self.nodes - 1)));
+                    outstanding.push(world.submit(self.correct_node(sent)));
                     sent += 1;
                 }
             });
@@ -167,6 +184,9 @@ pub fn catalogue() -> Vec<Attack> {
         MutedForEver,
         MutedAgainAndAgain,
         Censor,
+        Equivocator,
+        ForwardsToAllButTheLeader,
+        ForwardsToTheLeaderAlone,
     ]);
     attacks
 }

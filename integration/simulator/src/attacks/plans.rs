@@ -1,4 +1,4 @@
-//! What each attacker does. It is the last consenter, or a reader beside them.
+//! What each attacker does. It is the consenter that is the first to lead alone, or a reader beside them.
 
 use std::time::Duration;
 
@@ -6,6 +6,10 @@ use chain::Message;
 
 use crate::cast::Client;
 use crate::{Fate, Trick, World, ms, secs};
+
+pub(super) const TRAITOR: usize = 1;
+/// Its successor, and so the first of its checkers.
+const VICTIM: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Attack {
@@ -24,6 +28,9 @@ pub enum Attack {
     MutedForEver,
     MutedAgainAndAgain,
     Censor,
+    Equivocator,
+    ForwardsToAllButTheLeader,
+    ForwardsToTheLeaderAlone,
 }
 
 impl Attack {
@@ -43,20 +50,23 @@ impl Attack {
             Self::MutedForEver => "Claims to be muted for ever".into(),
             Self::MutedAgainAndAgain => "Claims again and again to have just been wiped".into(),
             Self::Censor => "Proposes only empty batches".into(),
+            Self::Equivocator => "Proposes one batch to f nodes, and another to the rest".into(),
+            Self::ForwardsToAllButTheLeader => "Forwards requests to all but the leader".into(),
+            Self::ForwardsToTheLeaderAlone => "Forwards requests to the leader alone".into(),
         }
     }
 
     /// Starts the attack, and returns the attacker.
     pub(super) fn begin(self, world: &mut World) -> usize {
-        let (last, everyone) = (world.setup.nodes - 1, Vec::from_iter(0..world.setup.nodes));
-        let mut play = |tricks: &[Trick], victims: &[usize]| world.corrupt(last, tricks, victims, 1.0);
+        let everyone = Vec::from_iter(0..world.setup.nodes);
+        let mut play = |tricks: &[Trick], victims: &[usize]| world.corrupt(TRAITOR, tricks, victims, 1.0);
         match self {
             Self::Dead => {
                 play(&[], &[]);
-                world.crash(last);
+                world.crash(TRAITOR);
             }
             Self::FloodingReader => {
-                let reader = world.join(last + 1).expect("a node serves the genesis block");
+                let reader = world.join(world.setup.nodes).expect("a node serves the genesis block");
                 world.corrupt(reader, &[], &[], 1.0);
                 return reader;
             }
@@ -67,19 +77,22 @@ impl Attack {
             Self::ShunsALeader => {
                 play(&[], &[]);
                 let is_lost =
-                    move |from, to, it: &Message| (from, to) == (last, 1) && matches!(it, Message::Mir { .. });
+                    move |from, to, it: &Message| (from, to) == (TRAITOR, VICTIM) && matches!(it, Message::Mir { .. });
                 world.filter(move |from, to, message| if is_lost(from, to, message) { Fate::Drop } else { Fate::Pass });
             }
             Self::BrokenLink => {
                 play(&[], &[]);
-                world.cut(|from, to| (from, to) == (last, 1));
+                world.cut(|from, to| (from, to) == (TRAITOR, VICTIM));
             }
-            Self::OrphanBodies => play(&[Trick::Lure, Trick::CallForSlots], &[0]),
+            Self::OrphanBodies => play(&[Trick::Lure, Trick::CallForSlots], &[VICTIM]),
             Self::MutedForEver => play(&[Trick::MutedForEver], &everyone),
             Self::MutedAgainAndAgain => play(&[Trick::MutedAgainAndAgain], &everyone),
             Self::Censor => play(&[Trick::Censor], &[]),
+            Self::Equivocator => play(&[Trick::Equivocate], &everyone[VICTIM..][..(everyone.len() - 1) / 3]),
+            // These are aimed at a correct leader.
+            Self::ForwardsToAllButTheLeader | Self::ForwardsToTheLeaderAlone => play(&[Trick::Censor], &[]),
         }
-        last
+        TRAITOR
     }
 
     /// What the attacker does every 10 ms. It is `step` of those into the attack.
@@ -102,6 +115,16 @@ impl Attack {
                     &[Trick::MutedAgainAndAgain, Trick::WishAlways, Trick::DelayEpochs(ms(1700))],
                     &victims,
                 );
+            }
+            Self::ForwardsToAllButTheLeader | Self::ForwardsToTheLeaderAlone if step.is_multiple_of(7) => {
+                let primary = world.report(0).and_then(|it| it.leaders.first().map(|id| *id as usize - 1));
+                let is_shunned = |&node: &usize| (Some(node) == primary) == (self == Self::ForwardsToAllButTheLeader);
+                let shunned: Vec<_> = (0..world.setup.nodes).filter(is_shunned).collect();
+                let tricks = if primary == Some(attacker) && step < 1000 { &[Trick::Censor][..] } else { &[] };
+                let own = world.transaction(Client::Mallory, 0);
+                world.retrain(attacker, &[Trick::Shun], &shunned);
+                world.forward_own(attacker, &own);
+                world.retrain(attacker, tricks, &[]);
             }
             _ => {}
         }

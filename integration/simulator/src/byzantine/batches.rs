@@ -51,7 +51,7 @@ impl Flaw {
 /// Enough tries to hit one leader's buckets, nearly always.
 const TRIES: usize = 40;
 /// What a body that is shown only to fill a disk holds.
-const LURE_BYTES: usize = 50_000;
+pub(crate) const LURE_BYTES: usize = 50_000;
 /// A larger batch is not worth grinding.
 const MOST_FORGED: usize = 11;
 
@@ -169,7 +169,9 @@ impl World {
             batch_bytes: 0,
             request_bytes: 0,
             batch_timer: Duration::ZERO,
+            least_backlog: 0,
             max_leaders: None,
+            lone_leader: true,
             epoch_timeout: Duration::ZERO,
         };
         Some(move |id: &Digest| config.leader_of_request(id, claim.slot, &params) == me)

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use chain::{Heartbeat, KeyId, Message, Share, Transfer};
-use mir::{Epoch, Kind, NodeId, Slot, Standing, Status, Summary};
+use mir::{Epoch, Kind, NodeId, Slot, Standing, Status, Summary, Tail};
 use rand::Rng as _;
 
 use super::Trick;
@@ -16,11 +16,11 @@ const CALLED_SLOTS: u64 = 200;
 impl World {
     /// How long the adversary holds back a message other than a proposal; `None` for ever.
     pub(super) fn drag(&mut self, node: usize, message: &Message) -> Option<Duration> {
-        use lto::Message::{Forward, Offer, Parts};
+        use lto::Message::{Copies, Forward, Offer, Parts};
         let mut held = Duration::ZERO;
         for &trick in &self.adversary(node).tricks {
             match (trick, message) {
-                (Trick::Hoard, Message::Lto(Offer(_) | Forward { .. })) => return None,
+                (Trick::Hoard, Message::Lto(Offer(_) | Forward { .. } | Copies { .. })) => return None,
                 // Its answers to probes are prompt, which keeps the yardstick short.
                 (Trick::DelayBodies(delay), Message::Lto(Parts { fetch, .. })) if !fetch.is_probe() => held = delay,
                 (Trick::DelayVotes(delay), Message::Mir { message: mir::Message::Prepare(_), .. })
@@ -82,7 +82,13 @@ impl World {
         let forged = Client::Bob.sign(valid.payload(), 0).bytes().clone();
         for _ in 0..count {
             let message = match self.rng.random_range(0..8) {
-                0 => Message::Heartbeat(Heartbeat { height: 1 << 40, mir: None, busy: true, wants_reply: true }),
+                0 => Message::Heartbeat(Heartbeat {
+                    height: 1 << 40,
+                    mir: None,
+                    busy: true,
+                    wants_reply: true,
+                    abilities: Tail(None),
+                }),
                 1 => Message::NeedBlocks { first: 0 },
                 // No client has sent it, so the oracle objects if it is ordered.
                 2 if !may_be_ordered => Message::Lto(lto::Message::Forward {
@@ -108,6 +114,7 @@ impl World {
             first: self.height(),
             blocks: vec![Transfer { slot: Slot(0), summary, shares }],
             config: Vec::new(),
+            epochs: Tail(None),
         }
     }
 }

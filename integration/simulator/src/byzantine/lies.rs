@@ -19,21 +19,23 @@ use crate::{Setup, World, pick, secs};
 
 impl World {
     pub(super) fn falsify(&mut self, node: usize, message: &mut Message) {
-        use lto::Message::{Forward, Parts};
+        use lto::Message::{Copies, Forward, Parts};
         match message {
-            Message::Lto(Parts { envelopes, .. } | Forward { envelopes, .. })
+            Message::Lto(Parts { envelopes, .. } | Forward { envelopes, .. } | Copies { envelopes, .. })
                 if self.plays(node, Trick::WrongBodies) =>
             {
                 self.spoil_body(envelopes);
             }
-            Message::Share { number, share } if self.plays(node, Trick::WrongShares) => {
-                match self.rng.random_range(0..3) {
+            Message::Share { number, share, epoch } if self.plays(node, Trick::WrongShares) => {
+                match self.rng.random_range(0..4) {
                     0 => *number += 1,
+                    3 => epoch.0 = epoch.0.xor(Some(Epoch(self.hostile(0)))),
                     1 => share.signature = spoiled(&share.signature),
                     _ => (share.endorsement, share.creator) = (share.signature.clone(), spoiled(&share.creator)),
                 }
             }
-            Message::Blocks { first, blocks, config } if self.plays(node, Trick::FalseBlocks) => {
+            Message::Blocks { first, blocks, config, epochs } if self.plays(node, Trick::FalseBlocks) => {
+                epochs.0.take_if(|_| self.rng.random_ratio(1, 6));
                 self.spoil_blocks(first, blocks);
                 self.spoil_body(config);
             }
@@ -50,6 +52,7 @@ impl World {
             Message::StockBlocks { blocks } if self.plays(node, Trick::FalseBlocks) => *blocks = self.false_genesis(),
             Message::Heartbeat(heartbeat) if self.plays(node, Trick::FalseHeartbeats) => {
                 heartbeat.height = self.hostile(heartbeat.height);
+                heartbeat.abilities.0.take_if(|_| self.rng.random_ratio(1, 4));
                 if let Some((_, status)) = &mut heartbeat.mir {
                     self.spoil_status(status);
                 }
@@ -176,8 +179,10 @@ impl World {
         let share = Share { signature: junk.clone(), creator: junk.clone(), endorsement: Bytes::new() };
         let body = self.oracle.blocks[self.rng.random_range(0..self.oracle.blocks.len())].body;
         let fetch = lto::Fetch { key: body, body, positions: vec![0, self.hostile(1) as u32] };
-        match self.rng.random_range(0..9) {
-            0 => Message::Share { number, share },
+        match self.rng.random_range(0..11) {
+            10 => Message::Lto(lto::Message::Needless(number as u32)),
+            9 => Message::Lto(lto::Message::Copies { ids: vec![id; 3], envelopes: vec![junk, Bytes::new()] }),
+            0 => Message::Share { number, share, epoch: Tail(Some(Epoch(number))) },
             1 => Message::NeedBlocks { first: number },
             2 => {
                 let (slot, summary) = (Slot(self.hostile(0)), Summary::new(Kind::Config, vec![id], body, u64::MAX));
@@ -186,6 +191,7 @@ impl World {
                     first: number,
                     blocks: vec![Transfer { slot, summary, shares }; 2],
                     config: vec![junk],
+                    epochs: Tail(Some(vec![Some(Epoch(number)); 3])),
                 }
             }
             3 => Message::StockBlocks { blocks: vec![junk] },

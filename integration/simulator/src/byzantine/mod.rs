@@ -22,6 +22,7 @@ use rand::Rng as _;
 use rand::seq::IndexedRandom;
 
 pub use batches::Flaw;
+pub(crate) use batches::LURE_BYTES;
 pub(crate) use lies::made_up_config;
 
 use crate::cast::id_of;
@@ -141,6 +142,13 @@ impl World {
     pub fn forward(&mut self, node: usize, envelope: &RawEnvelope) {
         let forward = lto::Message::Forward { ids: vec![id_of(envelope)], envelopes: vec![envelope.bytes().clone()] };
         self.betray(node, &self.contacts_of(node), Message::Lto(forward));
+    }
+
+    /// The same for a valid transaction, which may then be ordered.
+    pub(crate) fn forward_own(&mut self, node: usize, envelope: &RawEnvelope) {
+        let sequence = self.config().sequence();
+        self.oracle.requests.issue(id_of(envelope), envelope, sequence);
+        self.forward(node, envelope);
     }
 
     fn adversary(&mut self, node: usize) -> &mut Adversary {

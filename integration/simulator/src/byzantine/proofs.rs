@@ -88,7 +88,7 @@ impl World {
             (2, justification) => (*justification, config.carried) = (None, Vec::new()),
             (3, _) => (config.start, config.carried) = (config.fresh() + 1, Vec::new()),
             (4, _) => (config.start, config.carried) = (mir::Slot(0), Vec::new()),
-            (5, _) => config.leaders.truncate(1),
+            (5, _) => (config.leaders, config.ephemeral) = (config.leaders[..1].into(), self.rng.random()),
             // An old justification for a later epoch of the same primary, in any committee of up to 12.
             (6, _) => config.epoch.0 += 27_720,
             // For a gracious epoch, this opens slots that the last one has decided.

@@ -73,10 +73,11 @@ fn setup(seed: u64, rng: &mut Rng) -> Setup {
         batch_timer: ms(pick(rng, &[2, 50, 50, 300])),
         options: Options {
             max_leaders: rng.random_ratio(1, 8).then(|| rng.random_range(1..=nodes.div_ceil(2))),
+            narrow: rng.random_ratio(3, 4),
             check_all: rng.random_ratio(1, 10),
             epoch_timeout,
             stand_in_timeout: epoch_timeout / 8,
-            scale: Scale { checkpoint_period, ..Scale::default() },
+            scale: Scale { checkpoint_period, least_backlog: pick(rng, &[1, 8, 128]), ..Scale::default() },
             ..Options::default()
         },
         latency: ms(pick(rng, &[2, 10, 20, 40])),
@@ -98,6 +99,11 @@ impl Run {
         for node in 0..nodes {
             world.options(node).backfill =
                 if rng.random_bool(on_demand) { Backfill::OnDemand } else { Backfill::Always };
+        }
+        // As in the middle of an upgrade.
+        if rng.random_ratio(1, 8) {
+            let options = world.options(rng.random_range(0..nodes));
+            (options.format, options.narrow) = (1, options.narrow && rng.random());
         }
         let mut doomed: Vec<_> = (0..nodes).collect();
         doomed.shuffle(&mut rng);

@@ -73,6 +73,7 @@ impl Oracle {
             self.eras.insert(known.hash, votes::Era::new(known.sequence));
         }
         self.blocks.push(known);
+        self.check_vouched(number);
         self.reached[Feat::Blocks] += 1;
         self.reached[Feat::Transactions] += count as u64;
     }

@@ -3,10 +3,12 @@
 //!
 //! - `blocks`: validity, agreement, no duplication, batch limits and seals.
 //! - `votes`: what a correct node may say, given all that has been said.
+//! - `shares`: which blocks a correct node may sign.
 //! - `requests`: tickets and acknowledgements.
 
 mod blocks;
 mod requests;
+mod shares;
 mod votes;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,7 +33,7 @@ pub(crate) struct Oracle {
     /// When a node last sent anything but an idle heartbeat, which node, and what.
     pub last_noise: (Time, usize, &'static str),
     pub reached: Reached,
-    shares: votes::Shares,
+    shares: shares::Shares,
     muted: BTreeSet<usize>,
     /// Some node is Byzantine or damaged, and so may fail to vouch for a sound one.
     has_faulty_node: bool,
@@ -103,8 +105,8 @@ impl Oracle {
                 }
                 Some("consensus messages")
             }
-            Message::Share { number, share } => {
-                self.shares.see(from, node, *number, share);
+            Message::Share { number, share, epoch } => {
+                self.see_share(node, *number, epoch.0, share);
                 Some("shares")
             }
             Message::Lto(_) => Some("requests or bodies"),

@@ -3,8 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use chain::Share;
 use fabric_protos::Digest;
 use mir::{Claim, Epoch, EpochChange, EpochConfig, Message, Slot, Vote};
 
@@ -25,7 +23,7 @@ impl Speaker<'_> {
 }
 
 /// A set of seats. Twins share one.
-type Seats = u128;
+pub(super) type Seats = u128;
 
 /// Who has said what of one claim.
 #[derive(Default)]
@@ -108,6 +106,8 @@ impl Era {
         tally.prepared |= speaker.seat();
         tally.checked |= if vote.checked { speaker.seat() } else { 0 };
         let body = tally.body.filter(|_| vote.checked);
+        // An old vote may be sent again after its slot has made no block of that batch, and the body is reclaimed.
+        let body = body.filter(|_| speaker.is_broadcast || !self.decided.contains_key(&claim.slot));
         if speaker.node.trust != Trust::Correct {
             if speaker.node.trust == Trust::Damaged && !speaker.node.has_rotted {
                 self.check_contradiction(speaker, claim, "PREPARE", |tally| tally.prepared);
@@ -178,17 +178,4 @@ impl Era {
 
 fn count(seats: Seats) -> usize {
     seats.count_ones() as usize
-}
-
-/// Each node's signature on each block number, under each generation of its keys. Signing is deterministic.
-#[derive(Default)]
-pub(super) struct Shares(BTreeMap<(usize, u32, u64), Bytes>);
-
-impl Shares {
-    pub fn see(&mut self, index: usize, node: &Node, number: u64, share: &Share) {
-        if node.trust == Trust::Correct {
-            let known = self.0.entry((index, node.member.generation, number)).or_insert(share.signature.clone());
-            assert!(*known == share.signature, "a node signs two blocks with one number: n{index}, block {number}");
-        }
-    }
 }

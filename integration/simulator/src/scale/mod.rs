@@ -134,6 +134,7 @@ impl Case {
             options: Options {
                 backfill: Backfill::OnDemand,
                 max_leaders: (self.protocol == Protocol::Pbft).then_some(1),
+                narrow: false,
                 check_all: self.protocol != Protocol::Light,
                 epoch_timeout: secs(20),
                 stand_in_timeout: secs(5),

@@ -66,7 +66,7 @@ pub(crate) struct Machine {
 impl Hardware {
     /// A message's modelled size on the wire.
     pub(super) fn weigh(&self, message: &Message) -> usize {
-        use lto::Message::{Forward, Offer, Parts, Want};
+        use lto::Message::{Copies, Forward, Offer, Parts, Want};
         let real_bytes = |envelopes: &[bytes::Bytes]| envelopes.iter().map(|it| it.len()).sum();
         let (ids, bytes) = match message {
             Message::Mir {
@@ -75,7 +75,7 @@ impl Hardware {
             } => (summary.ids().len(), 0),
             Message::Blocks { blocks, .. } => (blocks.iter().map(|block| block.summary.ids().len()).sum(), 0),
             Message::Lto(Offer(ids) | Want(ids)) => (ids.len(), 0),
-            Message::Lto(Forward { ids, envelopes }) => (ids.len(), real_bytes(envelopes)),
+            Message::Lto(Forward { ids, envelopes } | Copies { ids, envelopes }) => (ids.len(), real_bytes(envelopes)),
             Message::Lto(Parts { envelopes, .. }) => (0, real_bytes(envelopes)),
             _ => (0, 0),
         };

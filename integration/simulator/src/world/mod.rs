@@ -79,7 +79,10 @@ impl Setup {
             shape: Shape::Bft,
             batch_size: BatchSize { max_message_count: 10, absolute_max_bytes: 1 << 20, preferred_max_bytes: 1 << 16 },
             batch_timer: ms(50),
-            options: Options { scale: Scale { checkpoint_period: 16, ..Scale::default() }, ..Options::default() },
+            options: Options {
+                scale: Scale { checkpoint_period: 16, least_backlog: 10, ..Scale::default() },
+                ..Options::default()
+            },
             latency: ms(10),
             sync_time: ms(2),
             signature_time: Duration::ZERO,
@@ -88,6 +91,19 @@ impl Setup {
             file_limit: None,
             step_limit: 20_000_000,
         }
+    }
+
+    /// The default settings, the real constants, and batches of 500.
+    pub fn real(nodes: usize) -> Self {
+        let setup = Self::of(nodes);
+        let batch_size = BatchSize { max_message_count: 500, preferred_max_bytes: 1 << 20, ..setup.batch_size };
+        Self { options: Options::default(), batch_size, ..setup }
+    }
+
+    /// All nodes lead, whatever the load.
+    pub fn wide(nodes: usize) -> Self {
+        let setup = Self::of(nodes);
+        Self { options: Options { narrow: false, ..setup.options }, ..setup }
     }
 }
 

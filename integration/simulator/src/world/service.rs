@@ -9,6 +9,7 @@ use chain::Report;
 use fabric_protos::Digest;
 
 use super::{Trust, World};
+use crate::byzantine::LURE_BYTES;
 use crate::{Feat, secs};
 
 /// One request at a time is timed this often, and then this many at once.
@@ -23,19 +24,21 @@ const IDLE: Duration = secs(6);
 const SEAL_BYTES: u64 = 1200;
 /// Bodies in flight, and what is too little to reclaim.
 const SPARE_BYTES: u64 = 512 << 10;
+const LURED_BYTES: u64 = 64 * LURE_BYTES as u64;
 
 impl World {
-    /// Call this once the cluster has converged.
-    pub(super) fn check_service(&mut self, consenters: &[usize]) {
+    /// Call this once the cluster has converged. It gives up once the config is no longer that of `sequence`.
+    pub(super) fn check_service(&mut self, consenters: &[usize], sequence: u64) -> Option<()> {
         let traitors = self.traitors();
         let changes_before = self.most(consenters, |report| report.counters.ungracious_epoch_changes);
         let allowed = self.allowed_latency(traitors);
 
-        let mut waits: Vec<_> = (0..SINGLES).map(|turn| self.time(&[consenters[turn % consenters.len()]])).collect();
+        let singles = (0..SINGLES).map(|turn| self.time(&[consenters[turn % consenters.len()]], sequence));
+        let mut waits = singles.collect::<Option<Vec<_>>>()?;
         waits.sort();
         assert!(waits[SINGLES / 2] <= allowed, "latency stays high: {waits:?}, where {allowed:?} is allowed");
         let burst: Vec<_> = consenters.iter().copied().cycle().take(BURST).collect();
-        let took = self.time(&burst);
+        let took = self.time(&burst, sequence)?;
         assert!(took <= 3 * allowed, "throughput stays low: {BURST} requests take {took:?}, for {allowed:?} each");
 
         if traitors > 0 {
@@ -47,6 +50,7 @@ impl World {
             changes <= 1 + 4 * u64::from(traitors),
             "epochs keep changing: {changes} times, for {traitors} traitors"
         );
+        Some(())
     }
 
     /// How many seats of the consenters are Byzantine.
@@ -69,12 +73,16 @@ impl World {
         usual + (timeout * TIMEOUTS_FOR_A_TRAITOR + rotation) * traitors
     }
 
-    /// Sends a request to each of these nodes, and waits until all are in blocks.
-    fn time(&mut self, nodes: &[usize]) -> Duration {
+    /// Sends a request to each of these nodes, and waits until all are in blocks or the config has changed.
+    pub(super) fn time(&mut self, nodes: &[usize], sequence: u64) -> Option<Duration> {
         let (began, ids): (_, Vec<Digest>) = (self.now, nodes.iter().map(|&node| self.submit(node)).collect());
         let last = |world: &Self| ids.iter().map(|id| Some(world.ordered(id)?.1)).collect::<Option<Vec<_>>>();
-        self.insist(|world| last(world).map(drop).ok_or("P5, liveness: a new request is not ordered".into()));
-        last(self).into_iter().flatten().max().unwrap_or(began) - began
+        let is_void = |world: &Self| world.config().sequence() != sequence;
+        self.insist(|world| match last(world) {
+            None if !is_void(world) => Err("P5, liveness: a new request is not ordered".into()),
+            _ => Ok(()),
+        });
+        last(self).filter(|_| !is_void(self)).map(|times| times.into_iter().max().unwrap_or(began) - began)
     }
 
     /// A faulty node may order transactions of its own, like any client. Beyond the slots that those need, it gets
@@ -93,9 +101,12 @@ impl World {
     pub(super) fn check_disk_use(&self) {
         let seal = SEAL_BYTES * self.oracle.configs.iter().map(|it| it.consenters().len() as u64).max().unwrap_or(1);
         let chain: u64 = self.oracle.blocks.iter().map(|block| block.bytes() + seal).sum();
+        // A faulty leader gets one pipeline of bodies stored before it is found out, and an open segment is not reclaimed.
+        let traitors = self.nodes.iter().filter(|node| node.trust == Trust::Byzantine).count() as u64;
+        let spare = SPARE_BYTES + if self.setup.file_limit.is_none() { traitors * LURED_BYTES } else { 0 };
         for node in self.honest() {
             let used = self.ledger_bytes(node);
-            assert!(used <= 2 * chain + SPARE_BYTES, "a disk fills: n{node} uses {used} bytes for a chain of {chain}");
+            assert!(used <= 2 * chain + spare, "a disk fills: n{node} uses {used} bytes for a chain of {chain}");
         }
     }
 }

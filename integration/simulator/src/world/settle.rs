@@ -30,23 +30,27 @@ impl World {
     /// Heals the world, and checks that it converges, serves new requests well, serves every block and goes quiet.
     pub fn settle(&mut self) {
         self.heal();
-        self.insist(Self::has_converged);
-        tracing::info!("The cluster has converged, and each node gets one more request");
-        let consenters: Vec<_> = self.honest().into_iter().filter(|&node| self.is_consenter(node)).collect();
-        let probes: Vec<_> = consenters.iter().map(|&node| (node, self.submit(node))).collect();
-        self.insist(|world| {
-            world.has_converged()?;
-            let lost = probes.iter().find(|(_, id)| world.ordered(id).is_none());
-            lost.map_or(Ok(()), |(node, _)| Err(format!("P5, liveness: n{node} gets no new request ordered")))
-        });
-        self.check_service(&consenters);
-        self.insist(Self::has_converged);
+        // An update that was still on its way, or that a faulty node has held back, voids what was being measured.
+        while self.converges_and_serves().is_none() {}
         let mut read = vec![0; self.nodes.len()];
         self.insist(|world| world.serves_all_blocks(&mut read));
         self.check_disk_use();
         if self.nodes.iter().all(|node| node.trust != Trust::Byzantine) {
             self.insist(Self::is_quiet);
         }
+    }
+
+    /// `None` if the config changed meanwhile.
+    fn converges_and_serves(&mut self) -> Option<()> {
+        self.insist(Self::has_converged);
+        tracing::info!("The cluster has converged, and each node gets one more request");
+        let consenters: Vec<_> = self.honest().into_iter().filter(|&node| self.is_consenter(node)).collect();
+        let sequence = self.config().sequence();
+        self.time(&consenters, sequence)?;
+        self.insist(Self::has_converged);
+        self.check_service(&consenters, sequence)?;
+        self.insist(Self::has_converged);
+        (self.config().sequence() == sequence).then_some(())
     }
 
     pub(super) fn insist(&mut self, mut check: impl FnMut(&mut Self) -> Verdict) {
@@ -124,10 +128,17 @@ impl World {
     fn is_quiet(&mut self) -> Verdict {
         let (at, node, what) = self.oracle.last_noise;
         require!(self.now >= at + QUIET, "the cluster does not go quiet: n{node} still sends {what}");
-        for node in self.honest() {
-            let Some(report) = self.report(node).filter(|_| self.is_consenter(node)) else { continue };
-            let expected = self.nodes[node].options.max_leaders.unwrap_or(usize::MAX).min(report.consenters);
-            require!(report.leaders.len() == expected, "a node does not lead again: n{node} has {:?}", report.leaders);
+        let consenters: Vec<_> = self.honest().into_iter().filter(|&node| self.is_consenter(node)).collect();
+        let narrows = consenters.iter().all(|&node| self.nodes[node].options.narrow);
+        for node in consenters {
+            let Some(report) = self.report(node) else { continue };
+            let most = self.nodes[node].options.max_leaders.unwrap_or(usize::MAX).min(report.consenters);
+            let expected = if narrows { 1 } else { most };
+            require!(
+                report.leaders.len() == expected,
+                "the leaders are too many or too few: n{node} has {:?}",
+                report.leaders
+            );
         }
         self.has_converged()
     }

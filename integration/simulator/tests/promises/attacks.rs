@@ -73,3 +73,15 @@ fn a_leader_cannot_fill_its_checkers_disk() {
 fn a_claim_to_be_muted_for_ever_causes_no_work() {
     assert!(is_shrugged_off(Attack::MutedForEver).iter().all(|cost| cost.idle_syncs_a_second < 1.0));
 }
+
+#[test]
+fn a_lone_leader_that_censors_or_equivocates_loses_the_lead() {
+    is_shrugged_off(Attack::Censor);
+    is_shrugged_off(Attack::Equivocator);
+}
+
+#[test]
+fn a_node_that_forwards_to_only_some_cannot_get_the_leader_blamed() {
+    is_shrugged_off(Attack::ForwardsToAllButTheLeader);
+    is_shrugged_off(Attack::ForwardsToTheLeaderAlone);
+}

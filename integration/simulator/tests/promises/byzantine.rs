@@ -8,10 +8,8 @@ use crate::{epoch, led_by, lose, order, record, started, submit, wait, wait_for}
 
 /// The protocol's real constants.
 fn sixteen() -> Setup {
-    let mut setup =
-        Setup { options: Options::default(), batch_timer: ms(500), latency: ms(100), encodes: false, ..Setup::of(16) };
-    setup.batch_size.max_message_count = 500;
-    setup
+    let options = Options { narrow: false, ..Options::default() };
+    Setup { options, batch_timer: ms(500), latency: ms(100), encodes: false, ..Setup::real(16) }
 }
 
 #[test]
@@ -29,7 +27,7 @@ fn with_f_censoring_leaders_of_sixteen_every_request_commits() {
 #[test]
 fn no_invalid_batch_becomes_a_block_and_its_leader_is_removed() {
     for flaw in Flaw::ALL.into_iter().filter(|&flaw| flaw != Flaw::Repeat) {
-        let mut world = started(Setup::of(4));
+        let mut world = started(Setup::wide(4));
         world.corrupt(2, &[Trick::Propose(flaw)], &[], 1.0);
         order(&mut world, 0, 20);
         assert!(world.reached()[Feat::InvalidBatches] > 0, "{flaw:?}");
@@ -40,7 +38,7 @@ fn no_invalid_batch_becomes_a_block_and_its_leader_is_removed() {
 
 #[test]
 fn a_leader_that_repeats_an_ordered_request_wastes_only_its_slot() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     order(&mut world, 0, 20);
     world.corrupt(2, &[Trick::Propose(Flaw::Repeat)], &[], 1.0);
     order(&mut world, 0, 20);
@@ -51,7 +49,7 @@ fn a_leader_that_repeats_an_ordered_request_wastes_only_its_slot() {
 #[test]
 fn equivocation_forks_nothing() {
     for nodes in 4..=7 {
-        let mut world = started(Setup::of(nodes));
+        let mut world = started(Setup::wide(nodes));
         world.corrupt(0, &[Trick::Equivocate, Trick::RubberStamp], &[1, 2], 1.0);
         order(&mut world, 1, 40);
         assert!(world.reached()[Feat::Equivocations] > 0);
@@ -61,7 +59,7 @@ fn equivocation_forks_nothing() {
 
 #[test]
 fn twins_fork_nothing() {
-    let mut world = World::new(Setup::of(4));
+    let mut world = World::new(Setup::wide(4));
     let twin = world.twin(0, &[1]);
     world.run_for(secs(1));
     for _ in 0..10 {
@@ -74,7 +72,7 @@ fn twins_fork_nothing() {
 
 #[test]
 fn withheld_bodies_and_seals_hold_nothing_up_for_good() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     world.corrupt(1, &[Trick::RubberStamp, Trick::WithholdBodies, Trick::WithholdShares], &[], 1.0);
     order(&mut world, 0, 40);
     world.settle();
@@ -82,7 +80,7 @@ fn withheld_bodies_and_seals_hold_nothing_up_for_good() {
 
 #[test]
 fn false_heartbeats_and_decisions_from_one_node_change_no_block() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     world.corrupt(3, &[Trick::FalseHeartbeats, Trick::FalseDecisions, Trick::FalseBlocks], &[], 1.0);
     world.crash(0);
     order(&mut world, 1, 100);
@@ -91,7 +89,7 @@ fn false_heartbeats_and_decisions_from_one_node_change_no_block() {
 
 #[test]
 fn mirs_blocks_disguised_as_a_stock_orderers_do_not_cripple_a_new_node() {
-    let mut world = World::new(Setup::of(4));
+    let mut world = World::new(Setup::wide(4));
     world.crash(3);
     world.corrupt(0, &[Trick::DisguiseBlocks], &[], 1.0);
     world.run_for(secs(1));
@@ -112,7 +110,7 @@ fn mirs_blocks_disguised_as_a_stock_orderers_do_not_cripple_a_new_node() {
 #[test]
 fn a_source_that_drips_blocks_does_not_hold_a_follower_back() {
     for dripper in 0..4 {
-        let mut world = started(Setup::of(4));
+        let mut world = started(Setup::wide(4));
         order(&mut world, 0, 500);
         world.corrupt(dripper, &[Trick::DripBlocks], &[], 1.0);
         let follower = world.join(4).unwrap();
@@ -127,7 +125,7 @@ fn a_source_that_drips_blocks_does_not_hold_a_follower_back() {
 
 #[test]
 fn genuine_shares_do_not_get_a_made_up_config_stored() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     world.corrupt(0, &[Trick::SmuggleConfig], &[], 1.0);
     // n3 delivers each block, and can complete its seal only by asking n0.
     world.filter(|from, to, message| match message {
@@ -143,7 +141,7 @@ fn genuine_shares_do_not_get_a_made_up_config_stored() {
 
 #[test]
 fn a_forwarded_update_that_no_leader_could_wrap_disturbs_nobody() {
-    let mut setup = Setup::of(4);
+    let mut setup = Setup::wide(4);
     (setup.batch_size.absolute_max_bytes, setup.batch_size.preferred_max_bytes) = (12_000, 12_000);
     let mut world = started(setup);
     let update = world.update(Change::MaxMessageCount(2));
@@ -158,7 +156,7 @@ fn a_forwarded_update_that_no_leader_could_wrap_disturbs_nobody() {
 
 #[test]
 fn one_payload_under_many_signatures_is_ordered_once() {
-    let mut world = started(Setup::of(7));
+    let mut world = started(Setup::wide(7));
     let request = world.transaction(Client::Mallory, 0);
     for node in 0..7 {
         assert!(world.broadcast(node, &Client::Mallory.sign(request.payload(), node as u8)));
@@ -170,7 +168,7 @@ fn one_payload_under_many_signatures_is_ordered_once() {
 
 #[test]
 fn a_flooding_client_delays_only_itself() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     for _ in 0..3000 {
         let request = world.transaction(Client::Mallory, 0);
         world.broadcast(0, &request);
@@ -185,7 +183,7 @@ fn a_flooding_client_delays_only_itself() {
 
 #[test]
 fn a_reader_gets_no_request_ordered_past_broadcast() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     let reader = world.join(4).unwrap();
     world.run_for(secs(1));
     world.corrupt(reader, &[], &[], 1.0);
@@ -197,7 +195,7 @@ fn a_reader_gets_no_request_ordered_past_broadcast() {
 
 #[test]
 fn a_node_that_claims_again_and_again_to_be_wiped_gets_ever_less_work_out_of_the_others() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     world.corrupt(3, &[Trick::MutedAgainAndAgain, Trick::CallForSlots], &[0, 1, 2], 1.0);
     let [first, _, third] = [(); 3].map(|()| {
         let before = world.syncs(0);
@@ -209,7 +207,7 @@ fn a_node_that_claims_again_and_again_to_be_wiped_gets_ever_less_work_out_of_the
 
 #[test]
 fn bodies_that_no_block_holds_are_reclaimed() {
-    let mut world = started(Setup { file_limit: Some(32 << 10), ..Setup::of(4) });
+    let mut world = started(Setup { file_limit: Some(32 << 10), ..Setup::wide(4) });
     // The checker hears of no decision, so it takes a whole pipeline of bodies before it sees the trick.
     world.corrupt(0, &[Trick::Lure], &[1], 1.0);
     lose(&mut world, |_, to, message| {

@@ -29,7 +29,7 @@ fn make(world: &mut World, node: usize, change: Change) {
 
 #[test]
 fn the_slots_after_a_config_block_are_void() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     let tape = record(&mut world, |message| if let Commit(_) = message { Fate::Delay(ms(400)) } else { Fate::Pass });
     let update = propose(&mut world, 0, Change::MaxMessageCount(2));
     world.run_for(ms(100));
@@ -173,7 +173,7 @@ fn when_every_consenter_is_replaced_the_new_ones_get_the_bodies_from_the_old() {
 
 #[test]
 fn a_removal_waits_until_those_that_stay_hold_the_bodies() {
-    let mut setup = Setup::of(4);
+    let mut setup = Setup::wide(4);
     setup.options.backfill = Backfill::OnDemand;
     let mut world = started(setup);
     order(&mut world, 3, 40);
@@ -210,7 +210,7 @@ fn a_node_catches_up_although_all_others_have_new_keys() {
 #[test]
 fn replacing_a_dead_node_does_not_wait_for_the_new_ones_backfill() {
     let mut world = started(Setup::of(4));
-    for _ in 0..100 {
+    for _ in 0..300 {
         order(&mut world, 0, 3);
     }
     world.crash(3);

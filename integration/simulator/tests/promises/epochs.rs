@@ -14,7 +14,7 @@ use crate::{epoch, led_by, lose, order, started, submit, wait, wait_for};
 #[test]
 fn every_cluster_size_orders_and_then_goes_quiet_in_its_first_epoch() {
     for nodes in 1..=10 {
-        let mut world = started(Setup::of(nodes));
+        let mut world = started(Setup::wide(nodes));
         order(&mut world, 0, 30);
         world.settle();
         assert_eq!(epoch(&world, 0), 0, "with {nodes} nodes");
@@ -23,7 +23,7 @@ fn every_cluster_size_orders_and_then_goes_quiet_in_its_first_epoch() {
 
 #[test]
 fn a_slow_checker_causes_no_epoch_change() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     world.slow_workers(1, secs(60));
     let request = led_by(&mut world, 0);
     world.broadcast(0, &request);
@@ -35,7 +35,7 @@ fn a_slow_checker_causes_no_epoch_change() {
 
 #[test]
 fn load_alone_causes_no_epoch_change() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     for node in 0..4 {
         world.slow_workers(node, ms(200));
         world.slow_disk(node, ms(150));
@@ -50,7 +50,7 @@ fn load_alone_causes_no_epoch_change() {
 #[test]
 fn a_dead_node_costs_one_pause_and_leads_again() {
     for dead in 0..4 {
-        let mut world = started(Setup::of(4));
+        let mut world = started(Setup::wide(4));
         for step in 0..300 {
             if step == 20 {
                 world.crash(dead);
@@ -59,8 +59,8 @@ fn a_dead_node_costs_one_pause_and_leads_again() {
             world.run_for(ms(100));
         }
         let times: Vec<_> = world.blocks().skip(1).map(|(at, _)| at).collect();
-        let pauses: Vec<_> = times.windows(2).map(|pair| pair[1] - pair[0]).filter(|&gap| gap > secs(1)).collect();
-        assert!(matches!(pauses[..], [pause] if pause < secs(5)), "the death of n{dead} cost {pauses:?}");
+        let pauses: Vec<_> = times.windows(2).map(|pair| pair[1] - pair[0]).filter(|&gap| gap > ms(400)).collect();
+        assert!(pauses.len() <= 1 && pauses.iter().all(|&it| it < secs(1)), "the death of n{dead} cost {pauses:?}");
         world.start(dead);
         wait(&mut world, |world| world.report(dead).is_some_and(|report| report.epoch > 0 && report.leads));
         world.settle();
@@ -69,7 +69,7 @@ fn a_dead_node_costs_one_pause_and_leads_again() {
 
 #[test]
 fn a_lone_suspecter_keeps_working() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     let suspects = Rc::new(Cell::new(false));
     let witness = suspects.clone();
     world.filter(move |from, to, message| {
@@ -92,7 +92,10 @@ fn a_lone_suspecter_keeps_working() {
 
 #[test]
 fn a_batch_that_only_one_node_delivered_keeps_its_place() {
-    let mut world = started(Setup::of(4));
+    // Early signatures would let that node seal the block, and hand it to the others.
+    let mut setup = Setup::wide(4);
+    setup.options.format = 1;
+    let mut world = started(setup);
     lose(&mut world, |from, to, message| match message {
         Commit(claim) => claim.epoch == Epoch(0) && to != 0,
         Decided { .. } | EpochChange { .. } => from == 0,
@@ -106,7 +109,7 @@ fn a_batch_that_only_one_node_delivered_keeps_its_place() {
 
 #[test]
 fn a_revived_certificate_orders_nothing_twice() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     lose(&mut world, |from, to, message| match message {
         // In epoch 0, only n2 gets a certificate, and only for slot 3.
         Prepare(vote) if vote.claim.epoch == Epoch(0) => to != 2 || vote.claim.slot != Slot(3),
@@ -129,7 +132,7 @@ fn a_revived_certificate_orders_nothing_twice() {
 
 #[test]
 fn a_minority_orders_nothing_and_loses_nothing() {
-    let mut world = started(Setup::of(5));
+    let mut world = started(Setup::wide(5));
     world.isolate(&[0, 1]);
     let ids = [submit(&mut world, 0, 5), submit(&mut world, 4, 5)].concat();
     world.run_for(secs(60));
@@ -141,7 +144,7 @@ fn a_minority_orders_nothing_and_loses_nothing() {
 
 #[test]
 fn a_node_that_left_for_an_epoch_which_the_others_forgot_is_fetched_back_on_an_idle_channel() {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     world.crash(1);
     world.run_for(secs(30));
     world.filter(|_, to, message| {

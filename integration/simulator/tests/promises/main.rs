@@ -9,10 +9,13 @@ mod configs;
 mod epochs;
 mod pace;
 mod recovery;
+mod seals;
 mod seeds;
+mod width;
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use chain::Message;
 use fabric_protos::{Digest, RawEnvelope};
@@ -57,6 +60,27 @@ fn led_by(world: &mut World, leader: usize) -> RawEnvelope {
             return envelope;
         }
     }
+}
+
+/// The lone leader, as node 0 sees it.
+#[track_caller]
+fn lone_leader(world: &World) -> usize {
+    let [id] = world.report(0).unwrap().leaders[..] else { panic!("no one node leads:\n{}", world.describe()) };
+    id as usize - 1
+}
+
+/// Sends a request to each of these nodes in turn at this interval, and gives how long each took, in rising order.
+fn trickle(world: &mut World, nodes: &[usize], interval: Duration, count: usize) -> Vec<Duration> {
+    let mut send = |turn: usize| {
+        let sent = (world.submit(nodes[turn % nodes.len()]), world.now());
+        world.run_for(interval);
+        sent
+    };
+    let (ids, times): (Vec<_>, Vec<_>) = (0..count).map(&mut send).unzip();
+    wait_for(world, &ids);
+    let mut waits: Vec<_> = ids.iter().zip(times).map(|(id, sent)| world.ordered(id).unwrap().1 - sent).collect();
+    waits.sort();
+    waits
 }
 
 fn epoch(world: &World, node: usize) -> u64 {

@@ -98,7 +98,7 @@ fn damaged_records_are_fetched_again() {
 
 #[test]
 fn a_node_without_a_body_serves_it_on_demand_after_its_leader_is_lost() {
-    let mut setup = Setup::of(7);
+    let mut setup = Setup::wide(7);
     setup.options.backfill = Backfill::OnDemand;
     let mut world = started(setup);
     order(&mut world, 0, 60);
@@ -111,7 +111,7 @@ fn a_node_without_a_body_serves_it_on_demand_after_its_leader_is_lost() {
 
 /// Only n0 sees the PREPAREs of n1 and n2, and only n0 seals the block. Then it is cut off.
 fn a_block_that_only_n0_has() -> World {
-    let mut world = started(Setup::of(4));
+    let mut world = started(Setup::wide(4));
     world.filter(|from, to, message| match message {
         Message::Mir { message: Prepare(_), .. } if (from == 1 || from == 2) && to != 0 => Fate::Drop,
         Message::Mir { message: Commit(_) | Decided { .. }, .. } if to == 3 => Fate::Drop,

@@ -25,7 +25,7 @@ fn a_seed_replays_byte_for_byte_in_another_process() {
 #[test]
 #[should_panic(expected = "P1, validity")]
 fn the_oracle_sees_what_more_than_f_byzantine_nodes_do() {
-    let mut world = World::new(Setup::of(4));
+    let mut world = World::new(Setup::wide(4));
     // The leader and its checker pass a forged transaction, and the other two vote from its summary.
     world.corrupt(0, &[Trick::Propose(simulator::Flaw::BadSignature)], &[], 1.0);
     world.corrupt(1, &[], &[], 1.0);

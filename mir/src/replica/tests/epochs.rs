@@ -56,6 +56,22 @@ fn a_carried_certificate_needs_a_quorum_of_genuine_votes_and_enough_checks() {
 }
 
 #[test]
+fn a_nodes_own_certificate_for_a_slot_vouches_for_no_other() {
+    let (mut stage, config, mut why) = (Stage::new(), config(5, 0, &[&batch(2)]), justification(5, &[newer()]));
+    stage.prepare(claim(0, 0, &batch(1)));
+    why.evidence.certificates[0].votes.clear();
+    stage.hear(1, new_epoch(&config, Some(why)));
+    assert!(!stage.has_echoed(&config));
+}
+
+#[test]
+fn a_primary_may_lead_alone_for_a_term_and_not_for_good() {
+    let led_by =
+        |count, ephemeral| is_echoed(|it, _| (it.leaders, it.ephemeral) = (it.leaders[..count].into(), ephemeral));
+    assert!(led_by(1, true) && !led_by(1, false) && !led_by(2, true));
+}
+
+#[test]
 fn a_new_epoch_needs_a_quorum_of_genuine_epoch_changes_for_it() {
     let with = |node, change| {
         is_echoed(|_, why| {
@@ -204,4 +220,19 @@ fn an_epoch_without_an_end_has_no_gracious_successor() {
     stage.hear(1, new_epoch(&successor, None));
     stage.run_to(Slot(16));
     assert!(!stage.has_echoed(&successor));
+}
+
+#[test]
+fn only_the_lone_leader_passes_the_lead_on_and_no_further_than_back_to_itself() {
+    let term = |epoch, start| {
+        let config = config(epoch, start, &[]);
+        EpochConfig { leaders: vec![config.leaders[0]], ephemeral: true, ..config }
+    };
+    for (from, heirs_epoch, is_echoed) in [(1, 3, true), (1, 5, true), (3, 3, false), (1, 6, false)] {
+        let (mut stage, next) = (Stage::in_epoch(term(1, 0)), term(heirs_epoch, 16));
+        stage.hear(from, new_epoch(&next, None));
+        assert!(!stage.has_echoed(&next));
+        stage.run_to(Slot(16));
+        assert_eq!(stage.has_echoed(&next), is_echoed, "from {from}, for epoch {heirs_epoch}");
+    }
 }

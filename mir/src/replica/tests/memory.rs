@@ -9,7 +9,9 @@ fn a_restart_keeps_the_vote_and_its_summary() {
     let (mut stage, claim) = (Stage::new(), claim(0, 0, &batch(1)));
     stage.votes_for(0, claim, batch(1));
     for mut stage in stage.restarts() {
-        assert!(!stage.votes_for(0, Claim { digest: batch(2).digest(), ..claim }, batch(2)));
+        let rival = Claim { digest: batch(2).digest(), ..claim };
+        stage.hear(0, Message::Propose { summary: batch(2), vote: vote(0, rival) });
+        assert!(stage.proposals.is_empty() && !stage.votes_for(0, rival, batch(2)));
         stage.decide(claim);
         assert!(stage.node.deliver(|_| false).is_some());
     }
@@ -20,6 +22,8 @@ fn an_epoch_change_claims_what_was_committed_before_a_restart() {
     let (mut stage, claim) = (Stage::new(), claim(0, 0, &batch(1)));
     stage.prepare(claim);
     for mut stage in stage.restarts() {
+        // That it is delivered here does not mean that the others know it.
+        stage.run_to(Slot(1));
         stage.leave_for(1);
         let claims = |it: &Message| matches!(it, Message::EpochChange { change, .. } if change.prepared == [claim]);
         assert!(stage.sent.iter().any(claims));

@@ -30,7 +30,9 @@ pub(crate) fn params(size: usize) -> Params {
         request_bytes: 1000,
         batch_timer: Duration::from_millis(50),
         checkpoint_period: 8,
+        least_backlog: 5,
         max_leaders: None,
+        lone_leader: true,
         epoch_timeout: Duration::from_secs(2),
     }
 }

@@ -68,6 +68,32 @@ fn a_node_that_has_left_its_epoch_casts_no_vote_in_it() {
 }
 
 #[test]
+fn a_check_that_ends_in_a_later_epoch_casts_no_vote_in_the_earlier() {
+    let (mut stage, earlier) = (Stage::new(), claim(0, 0, &batch(1)));
+    stage.hear(0, Message::Propose { summary: batch(1), vote: vote(0, earlier) });
+    stage.enter(&config(1, 0, &[&batch(1)]));
+    stage.node.vote(earlier, true);
+    stage.poll();
+    assert!(!stage.has_voted(earlier));
+}
+
+#[test]
+fn a_batch_is_foreseen_only_if_decided_or_prepared_in_the_epoch_that_the_node_votes_in() {
+    let (mut stage, claim) = (Stage::new(), claim(0, 0, &batch(1)));
+    let is_foreseen = |stage: &Stage| stage.node.prepared_or_decided(Slot(0)).is_some();
+    stage.votes_for(0, claim, batch(1));
+    assert!(!is_foreseen(&stage), "it is only accepted");
+    stage.prepare(claim);
+    assert!(is_foreseen(&stage));
+    stage.leave_for(1);
+    assert!(!is_foreseen(&stage), "the node has left the epoch");
+    stage.enter(&config(1, 0, &[]));
+    assert!(!is_foreseen(&stage), "it was prepared in an earlier epoch");
+    stage.decide(claim);
+    assert!(is_foreseen(&stage));
+}
+
+#[test]
 fn a_certificate_takes_a_quorum_of_prepares_for_one_batch_in_this_epoch() {
     let (this, rival, later) = (claim(0, 0, &batch(1)), claim(0, 0, &batch(2)), claim(0, 1, &batch(1)));
     for (claims, commits) in

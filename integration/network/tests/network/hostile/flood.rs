@@ -101,7 +101,7 @@ fn junk_block(height: u64, signature: &Bytes, data_bytes: usize) -> Message {
     let shares = (0..4).map(|node| (NodeId(node), share.clone())).collect();
     let summary = Summary::new(Kind::Ordinary, vec![[1; 32]], [1; 32], 1);
     let blocks = vec![Transfer { slot: Slot(0), summary, shares }];
-    Message::Blocks { first: height, blocks, config: vec![vec![7; data_bytes].into()] }
+    Message::Blocks { first: height, blocks, config: vec![vec![7; data_bytes].into()], epochs: mir::Tail(None) }
 }
 
 fn metrics(nodes: &[Node], name: &str) -> Vec<f64> {

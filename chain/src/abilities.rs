@@ -1,0 +1,65 @@
+//! What a node can do beyond the first release. It says so in each heartbeat, where that release does not look.
+//!
+//! A faulty node may tell different nodes different things. That costs speed, and never safety or liveness.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::interface::{Backfill, KeyId, Options};
+
+/// A set of bits. Those that a release does not know, it ignores.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Abilities(u64);
+
+impl Abilities {
+    /// It echoes an epoch with a lone leader.
+    pub const LONE_LEADER: Self = Self(1);
+    /// It signs and reads seals of format 2, and its operator has given up the way back to format 1.
+    pub const FORMAT_2: Self = Self(1 << 1);
+    /// It keeps every body, and takes copies of requests ahead of their batch.
+    pub const COPIES: Self = Self(1 << 2);
+
+    pub(crate) fn of(options: &Options) -> Self {
+        let all = [
+            (Self::LONE_LEADER, options.narrow),
+            (Self::FORMAT_2, options.format >= 2),
+            (Self::COPIES, options.backfill == Backfill::Always),
+        ];
+        Self(all.into_iter().filter(|(_, is_on)| *is_on).map(|(ability, _)| ability.0).sum())
+    }
+
+    pub(crate) fn has(self, ability: Self) -> bool {
+        self.0 & ability.0 != 0
+    }
+}
+
+/// What each of the other consenters has announced last; `None` if it has not been heard since this node started.
+#[derive(Default)]
+pub(crate) struct Announced(BTreeMap<KeyId, Option<Abilities>>);
+
+/// How many of the others have an ability, lack it, and have not said.
+pub(crate) struct Census {
+    pub able: usize,
+    pub unable: usize,
+    pub unheard: usize,
+}
+
+impl Announced {
+    pub fn set_nodes(&mut self, others: impl Iterator<Item = KeyId>) {
+        self.0 = others.map(|node| (node, self.0.get(&node).copied().flatten())).collect();
+    }
+
+    pub fn note(&mut self, node: KeyId, abilities: Abilities) {
+        self.0.entry(node).and_modify(|known| *known = Some(abilities));
+    }
+
+    pub fn able(&self, ability: Abilities) -> Vec<KeyId> {
+        self.0.iter().filter(|(_, known)| known.is_some_and(|it| it.has(ability))).map(|(&node, _)| node).collect()
+    }
+
+    pub fn census(&self, ability: Abilities) -> Census {
+        let count = |answer| self.0.values().filter(|known| known.map(|it| it.has(ability)) == answer).count();
+        Census { able: count(Some(true)), unable: count(Some(false)), unheard: count(None) }
+    }
+}

@@ -1,0 +1,69 @@
+//! Whether the channel has more work than suits one leader.
+
+use std::time::Duration;
+
+use crate::roster::Backoff;
+use crate::types::Time;
+
+/// A backlog must last this long, so that a burst or one slow slot changes nothing.
+const SUSTAINED: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(crate) struct Load {
+    has_backlog: bool,
+    /// The time with a backlog, less the time without.
+    pressure: Duration,
+    /// The load counts as high until this is over. It doubles each time that the load comes back, so a load that
+    /// swings cannot make the leader set swing with it.
+    hold: Backoff,
+}
+
+impl Load {
+    /// `elapsed` is the time for which there has been a backlog, or none, since the last call.
+    pub fn observe(&mut self, now: Time, elapsed: Duration, has_backlog: bool) {
+        self.has_backlog = has_backlog;
+        self.pressure =
+            if has_backlog { (self.pressure + elapsed).min(SUSTAINED) } else { self.pressure.saturating_sub(elapsed) };
+        if self.pressure == SUSTAINED {
+            self.assume_high(now);
+        }
+    }
+
+    /// Also for when other nodes have found it high.
+    pub fn assume_high(&mut self, now: Time) {
+        self.hold.start(now, self.hold.is_over(now));
+    }
+
+    pub fn is_high(&self, now: Time) -> bool {
+        !self.hold.is_over(now)
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.has_backlog
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each character is half a second: `#` with a backlog, and `.` without. The answer has `H` for a high load.
+    fn verdicts(backlogs: &str) -> String {
+        let (mut load, step) = (Load::default(), SUSTAINED / 2);
+        let verdict = |(count, mark)| {
+            load.observe(step * count, step, mark == '#');
+            if load.is_high(step * count) { 'H' } else { '.' }
+        };
+        (1..).zip(backlogs.chars()).map(verdict).collect()
+    }
+
+    #[test]
+    fn short_bursts_are_no_load() {
+        assert_eq!(verdicts("#.#.#..#"), "........");
+    }
+
+    #[test]
+    fn a_load_that_comes_back_is_expected_for_twice_as_long() {
+        assert_eq!(verdicts("##...........##....................."), ".HHHHHHHHHH...HHHHHHHHHHHHHHHHHHHH..");
+    }
+}
