@@ -2,14 +2,21 @@
 
 use crate::check::{Case, Subject};
 use crate::rolls::{self, Rolls};
+use crate::seals::{self, Seals};
 use crate::votes::{Votes, Weakness};
 
 const PLAIN: Votes =
     Votes { slots: 1, epochs: 2, wipes: 0, byzantine: false, ephemeral: false, rivals: false, weakness: None };
 const BYZANTINE: Votes = Votes { byzantine: true, ..PLAIN };
+const ONE_BLOCK: Seals = Seals { slots: 1, epochs: 4, ephemeral: false, weakness: None };
+const TWO_BLOCKS: Seals = Seals { slots: 2, ..ONE_BLOCK };
 
 fn rolls(name: &str, wipes: usize, weakness: Option<rolls::Weakness>) -> Case {
     Case { name: name.into(), subject: Subject::Rolls(Rolls { wipes, weakness }) }
+}
+
+fn seals(name: &str, bounds: Seals, weakness: Option<seals::Weakness>) -> Case {
+    Case { name: format!("early seals: {name}"), subject: Subject::Seals(Seals { weakness, ..bounds }) }
 }
 
 /// Agreement relies on there being one configuration for each epoch, so both are checked within the same bounds.
@@ -30,7 +37,12 @@ pub fn small() -> Vec<Case> {
         ("a Byzantine node", Votes { epochs: 3, ..BYZANTINE }),
         ("a wipe, then a Byzantine node", Votes { slots: 5, wipes: 1, ..BYZANTINE }),
     ];
-    bounds.into_iter().flat_map(votes).chain([rolls("rolls through two wipes", 2, None)]).collect()
+    let others = [
+        rolls("rolls through two wipes", 2, None),
+        seals("one block", ONE_BLOCK, None),
+        seals("two blocks and gracious changes", Seals { epochs: 3, ephemeral: true, ..TWO_BLOCKS }, None),
+    ];
+    bounds.into_iter().flat_map(votes).chain(others).collect()
 }
 
 /// The real rules, within the bounds that a few minutes allow.
@@ -45,13 +57,15 @@ pub fn large() -> Vec<Case> {
     let [_, three_epochs] = votes(("a wipe and three epochs", Votes { slots: 5, epochs: 3, wipes: 1, ..BYZANTINE }));
     let [_, three_wipes] = votes(("three wipes", Votes { slots: 11, wipes: 3, ..PLAIN }));
     let four_wipes = rolls("rolls through four wipes", 4, None);
-    bounds.into_iter().flat_map(votes).chain([three_epochs, three_wipes, four_wipes]).collect()
+    let two_blocks = seals("two blocks and four epochs", TWO_BLOCKS, None);
+    bounds.into_iter().flat_map(votes).chain([three_epochs, three_wipes, four_wipes, two_blocks]).collect()
 }
 
 /// Each has one rule weakened, which the model must refute.
 pub fn weakened() -> Vec<Case> {
     use Weakness::*;
     use rolls::Weakness::*;
+    use seals::Weakness::*;
     let one_wipe = |slots| Votes { slots, wipes: 1, ..BYZANTINE };
     let epochs = |epochs| Votes { epochs, ..BYZANTINE };
     let gracious = Votes { slots: 2, ephemeral: true, ..BYZANTINE };
@@ -66,9 +80,14 @@ pub fn weakened() -> Vec<Case> {
         weak("COMMITs of different epochs count together", MixesCommitsOfEpochs, epochs(4)),
         weak("a NEW-EPOCH carries an older certificate than claimed", CarriesOlderCertificate, epochs(3)),
         weak("a gracious epoch starts at any slot", GraciousStartsAnywhere, gracious),
+        weak("the ECHO of a hand-over leaves no epoch", GraciousEchoBindsNobody, Votes { epochs: 3, ..gracious }),
         weak("a restart forgets a PREPARE", RestartForgetsVote, BYZANTINE),
         weak("a restart forgets a certificate", RestartForgetsCertificate, BYZANTINE),
         weak("a restart forgets that the node left its epoch", RestartForgetsLeaving, BYZANTINE),
         weak("a restart forgets an ECHO", RestartForgetsEcho, Votes { rivals: true, ..BYZANTINE }),
+        seals("the metadata names no epoch", ONE_BLOCK, Some(OmitsEpoch)),
+        seals("an earlier slot needs only a PREPARE", Seals { epochs: 2, ..TWO_BLOCKS }, Some(BuildsOnPrepare)),
+        seals("an earlier slot's certificate may be of any epoch", TWO_BLOCKS, Some(BuildsOnOldCertificate)),
+        seals("f+1 signatures are enough", Seals { epochs: 2, ..ONE_BLOCK }, Some(SealsBelowQuorum)),
     ]
 }

@@ -6,6 +6,7 @@ use std::hash::Hash;
 use stateright::{Checker, Expectation, HasDiscoveries, Model};
 
 use crate::rolls::Rolls;
+use crate::seals::Seals;
 use crate::votes::Votes;
 
 /// A model with its bounds and rules.
@@ -17,6 +18,7 @@ pub struct Case {
 pub(crate) enum Subject {
     Votes(Votes),
     Rolls(Rolls),
+    Seals(Seals),
 }
 
 pub struct Report {
@@ -34,6 +36,7 @@ impl Case {
         match self.subject {
             Subject::Votes(model) => explore(model),
             Subject::Rolls(model) => explore(model),
+            Subject::Seals(model) => explore(model),
         }
     }
 }

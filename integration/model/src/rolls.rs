@@ -1,4 +1,4 @@
-//! Who may vote at once: incarnations, rolls and cores, as in `mir/src/replica/recover.rs`.
+//! Who may vote at once: incarnations, rolls and cores, as in `mir/src/replica/standing.rs`.
 //!
 //! Old messages stay deliverable, so a blank on a roll can become any incarnation that has been born. The model fills
 //! it in only when a testimony needs it. A roll that is closed or wiped keeps the choice that it had at that moment.

@@ -1,7 +1,8 @@
 //! PREPARE, COMMIT and checkpoints.
 
-use super::state::{BATCHES, Batch, Claim, Config, Message, Slot, State};
+use super::state::{Config, Message, State};
 use super::{Step, Votes, Weakness};
+use crate::types::{BATCHES, Batch, Claim, Slot};
 use crate::{NodeId, QUORUM};
 
 impl Config {
@@ -61,7 +62,7 @@ impl Votes {
         if is_first {
             return batch == Batch::X;
         }
-        let rival = if batch == Batch::X { Batch::Y } else { Batch::X };
+        let rival = batch.rival();
         let has_rival = || {
             state.facts.is_certified(epoch, rival)
                 || state.nodes.iter().any(|node| node.entered == epoch && node.vote == Some(rival))

@@ -1,7 +1,8 @@
 //! EPOCH-CHANGE, NEW-EPOCH and ECHO. Any primary may send anything, so a node echoes whatever its own checks allow.
 
-use super::state::{Account, BATCHES, Batch, Config, Epoch, Message, Node, Slot, State};
+use super::state::{Account, Config, Message, Node, State};
 use super::{Step, Votes, WINDOW, Weakness};
+use crate::types::{BATCHES, Batch, Epoch, Slot};
 use crate::{NodeId, QUORUM};
 
 impl Votes {
@@ -15,7 +16,8 @@ impl Votes {
             if state.facts.is_agreed(epoch) {
                 continue;
             }
-            if epoch > node.target() {
+            // A hand-over needs no timeout to go wrong, and its refutation is found sooner without any.
+            if epoch > node.target() && !self.has(Weakness::GraciousEchoBindsNobody) {
                 steps.push(Step::Leave(id, epoch));
             }
             // `may_echo`.
@@ -91,12 +93,27 @@ impl Votes {
         !is_stale(config.start) && state.senders(supports) >= QUORUM
     }
 
-    /// `change_graciously`. The model has no leaders, so any later epoch may be the successor.
+    /// `on_gracious_epoch` and `change_graciously`, in `succession.rs`. The model has no leaders, so any later
+    /// epoch may be the successor, and another one for each node. That covers whatever a lone leader names in
+    /// `hand_over`, and however early: a NEW-EPOCH binds nobody until it is echoed.
     fn follows(&self, state: &State, node: &Node, config: &Config) -> bool {
         let Some(end) = state.facts.config(node.entered).and_then(|present| present.end) else { return false };
         let starts_at_end = config.start == end || self.has(Weakness::GraciousStartsAnywhere);
         let carries_nothing = config.carried.is_none() && config.end.is_none_or(|end| end == config.start + WINDOW);
         node.is_active() && state.facts.frontier >= end && starts_at_end && carries_nothing
+    }
+
+    /// `echo`. A justification brings the checkpoint at which it starts; a gracious change brings none.
+    pub(super) fn echo(&self, state: &mut State, id: NodeId, epoch: Epoch, config: Config) {
+        let node = &state.nodes[id];
+        let may_be_gracious = node.is_active() && state.facts.config(node.entered).is_some_and(|it| it.end.is_some());
+        if !may_be_gracious {
+            state.stabilize(id, config.start);
+        }
+        if !(may_be_gracious && self.has(Weakness::GraciousEchoBindsNobody)) {
+            state.nodes[id].echoed = epoch;
+        }
+        state.nodes[id].send(Message::Echo(epoch, config));
     }
 
     /// `on_echo` and `ready`. A wiped node may echo twice in one epoch, so two configurations can each get a quorum of
@@ -145,17 +162,6 @@ impl State {
         };
         node.left = epoch;
         node.send(Message::EpochChange { epoch, account, wiped_at: None });
-    }
-
-    /// `echo`. A justification brings the checkpoint at which it starts; a gracious change brings none.
-    pub(super) fn echo(&mut self, id: NodeId, epoch: Epoch, config: Config) {
-        let node = &self.nodes[id];
-        let may_be_gracious = node.is_active() && self.facts.config(node.entered).is_some_and(|it| it.end.is_some());
-        if !may_be_gracious {
-            self.stabilize(id, config.start);
-        }
-        self.nodes[id].echoed = epoch;
-        self.nodes[id].send(Message::Echo(epoch, config));
     }
 }
 

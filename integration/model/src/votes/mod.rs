@@ -1,4 +1,5 @@
-//! Slots, epochs, restarts and wipes. The files bear the names of those in `mir/src/replica` that they model.
+//! Slots, epochs, restarts and wipes. The files bear the names of those in `mir/src/replica` that they model;
+//! `epoch_change` also covers `succession.rs`, and `recover` covers `standing.rs`.
 //!
 //! Agreement is a claim about one slot, so each run follows one slot, any one, in full. Of the other slots it keeps
 //! only who voted in which epoch. Every node begins as a voter and every wiped node abstains: `rolls` shows that a
@@ -13,7 +14,8 @@ mod trace;
 
 use stateright::{Model, Property};
 
-use self::state::{Batch, Config, Epoch, Message, Slot, Standing, State};
+use self::state::{Config, Message, Standing, State};
+use crate::types::{Batch, Epoch, Slot};
 use crate::{NODES, NodeId};
 
 /// How far past its stable checkpoint a node votes. It is also the checkpoint period and an ephemeral epoch's length.
@@ -46,6 +48,8 @@ pub enum Weakness {
     MixesCommitsOfEpochs,
     CarriesOlderCertificate,
     GraciousStartsAnywhere,
+    /// A node that has echoed a gracious epoch may still join one that it skips.
+    GraciousEchoBindsNobody,
     RestartForgetsVote,
     RestartForgetsCertificate,
     RestartForgetsLeaving,
@@ -142,7 +146,7 @@ impl Model for Votes {
             Step::Commit(id, batch) => state.commit(id, batch),
             Step::Pass(id) => state.pass(id),
             Step::Leave(id, epoch) => state.leave(id, epoch),
-            Step::Echo(id, epoch, config) => state.echo(id, epoch, config),
+            Step::Echo(id, epoch, config) => self.echo(&mut state, id, epoch, config),
             Step::Enter(id, epoch) => state.nodes[id].enter(epoch),
             Step::Restart(id) => self.restart(&mut state.nodes[id]),
             Step::Wipe(id) => self.wipe(&mut state, id),
@@ -171,6 +175,16 @@ impl Model for Votes {
         ));
         if self.ephemeral {
             properties.push(Property::<Self>::sometimes("a gracious epoch begins", |_, state| state.facts.gracious));
+        }
+        if self.ephemeral && self.epochs > 2 {
+            properties.push(Property::<Self>::sometimes(
+                "a hand-over skips an epoch that a node echoed",
+                |_, state| {
+                    let facts = &state.facts;
+                    let has_skipped = facts.gracious && facts.config(1).is_none() && facts.config(2).is_some();
+                    has_skipped && state.nodes.iter().any(|node| node.echoed == 1)
+                },
+            ));
         }
         properties
     }

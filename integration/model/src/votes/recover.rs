@@ -1,7 +1,8 @@
 //! Restarts, wipes, and turning Byzantine.
 
-use super::state::{Claim, Message, Node, Slot, Standing, State};
+use super::state::{Message, Node, Standing, State};
 use super::{Step, Votes, WINDOW, Weakness};
+use crate::types::{Claim, Slot};
 use crate::{NodeId, QUORUM, others};
 
 /// One window by which the old incarnation may have been ahead, one in which it voted, one until its EPOCH-CHANGE is

@@ -2,28 +2,11 @@
 
 use std::hash::{Hash, Hasher};
 
+use crate::types::{Batch, Claim, Epoch, Slot};
 use crate::{NODES, QUORUM};
-
-pub type Slot = u8;
-pub type Epoch = u8;
 
 /// The most that any case can exhaust.
 const MAX_EPOCHS: usize = 5;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Batch {
-    X,
-    Y,
-}
-
-pub const BATCHES: [Batch; 2] = [Batch::X, Batch::Y];
-
-/// Names a batch for the watched slot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Claim {
-    pub epoch: Epoch,
-    pub batch: Batch,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Config {
@@ -44,6 +27,7 @@ pub enum Account {
     BehindCheckpoint,
 }
 
+/// Every claim is for the watched slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Message {
     Prepare(Claim),

@@ -1,8 +1,9 @@
 //! Drops what no later step can depend on, so that states with the same future count as one.
 
-use super::state::{Epoch, Message, Node, Standing, State};
+use super::state::{Message, Node, Standing, State};
 use super::{Votes, Weakness};
 use crate::QUORUM;
+use crate::types::Epoch;
 
 impl Votes {
     pub(super) fn tidy(&self, state: &mut State) {

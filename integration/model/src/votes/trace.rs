@@ -2,8 +2,9 @@
 
 use std::fmt::{self, Display};
 
-use super::state::{BATCHES, Config, Epoch, Standing, State};
+use super::state::{Config, Standing, State};
 use super::{Step, Votes};
+use crate::types::{BATCHES, Epoch};
 use crate::{NODES, NodeId, name};
 
 impl Display for Votes {
