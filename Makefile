@@ -44,11 +44,15 @@ drill: ## Measure faults, overload and memory; ARGS choose the drills, as ARGS=-
 	$(CARGO) build --locked --release -p network-tests
 	$(TARGET_DIR)/release/drill $(ARGS)
 
-bench: build ## Measure four nodes, and the stock orderer too if FABRIC_BIN is set; ARGS go to `mir-orderer bench`
+BUILD_SLOW_LINKS = $(if $(DELAY)$(MBIT),$(CARGO) build --locked --release -p slow-links)
+
+bench: build ## Measure four nodes, and the stock orderer too if FABRIC_BIN is set; ARGS go to `mir-orderer bench`; DELAY=ms and MBIT=n slow the links; CONSENSUS=etcdraft
+	$(BUILD_SLOW_LINKS)
 	scripts/bench $(RELEASE) $(ARGS)
 
-curve: build ## Plot latency against throughput in docs/latency.svg, with the stock orderer if FABRIC_BIN is set
-	scripts/curve $(RELEASE) docs/latency.svg
+curve: build ## Plot latency against load in docs/latency.svg, with the stock orderer if FABRIC_BIN is set; DELAY=40 writes docs/latency-40ms.svg
+	$(BUILD_SLOW_LINKS)
+	scripts/curve $(RELEASE) docs/latency$(DELAY:%=-%ms)$(MBIT:%=-%mbit).svg
 
 image: $(if $(filter $(RELEASE),$(BINARY)),build) ## Build the Docker image
 	docker-compose/build-image $(IMAGE) $(BINARY)
