@@ -101,6 +101,11 @@ impl EpochConfig {
         (u64::from(u32::from_be_bytes([id[0], id[1], id[2], id[3]])) * self.buckets()) >> 32
     }
 
+    /// Whether `next` starts where this epoch ends, with nothing to carry, as after a gracious change.
+    pub(crate) fn is_followed_by(&self, next: &Self, params: &Params) -> bool {
+        next.start == self.end(params) && next.carried.is_empty()
+    }
+
     /// The epoch of the gracious change: the next whose primary is a leader, and so known to work. A lone leader may
     /// name an earlier one instead, to pass the lead on.
     pub(crate) fn successor(&self, params: &Params) -> Epoch {

@@ -6,7 +6,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::lone::Turnaround;
 use super::{Output, Replica};
 use crate::epoch::EpochConfig;
 use crate::message::{Message, Record, Standing, Status};
@@ -278,7 +277,7 @@ impl Replica {
     }
 
     fn enter(&mut self, config: Arc<EpochConfig>) {
-        let gracious = config.carried.is_empty() && config.start == self.config.end(&self.params);
+        let gracious = self.config.is_followed_by(&config, &self.params);
         self.carried_batches +=
             config.carried.iter().filter(|&&batch| batch != Summary::empty().digest()).count() as u64;
         let reason = match self.watch.reason() {
@@ -287,7 +286,8 @@ impl Replica {
             Reason::Others if self.config.is_lone() && !config.is_lone() => Reason::HighLoad,
             reason => reason,
         };
-        if self.may_narrow && !config.is_lone() && (!gracious || self.config.is_lone()) {
+        // Whatever kept this epoch wide, asking for a lone leader again at once would only churn epochs.
+        if !config.is_lone() && (!gracious || self.config.is_lone()) {
             self.load.assume_high(self.now);
         }
         let leaders = config.leaders.clone();
@@ -305,12 +305,15 @@ impl Replica {
     }
 
     pub(super) fn adopt(&mut self, config: Arc<EpochConfig>) {
+        // A lone leader can end its term at will, and name a friend or itself. So that stops no request's clock.
+        let is_next_term =
+            self.config.is_lone() && config.is_lone() && self.config.is_followed_by(&config, &self.params);
         self.config = config;
         self.demand.begin_epoch();
         self.pace.begin_epoch();
-        self.watch.begin_epoch();
+        self.watch.begin_epoch(is_next_term);
         self.overtakers = Default::default();
-        self.turnaround = Turnaround::new(self.now);
+        self.turnaround.begin_epoch(self.now, is_next_term);
         self.slots.values_mut().for_each(|state| state.accepted = None);
     }
 

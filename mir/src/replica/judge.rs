@@ -164,7 +164,7 @@ impl Replica {
                 _ => {}
             }
             // A debt is charged once. If the others did not share the charge, pressing it would only churn epochs.
-            if blame.is_some() || !leaders.contains(&node) {
+            if blame.is_some() || !(is_routine || leaders.contains(&node)) {
                 self.accounts.clear(node);
             }
         }

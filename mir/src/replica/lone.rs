@@ -19,8 +19,10 @@ const YARDSTICKS_TO_A_REMINDER: f32 = 0.75;
 /// What the leader owes. It is empty in an epoch with several leaders.
 #[derive(Default)]
 pub(super) struct Turnaround {
-    /// When the epoch began here. Its leader owes nothing from before.
+    /// When the epoch began here.
     began: Time,
+    /// When the first of an unbroken run of terms began. No leader owes anything from before.
+    owed_from: Time,
     /// The undelivered batches, each with the time at which it came, the earliest first.
     batches: Vec<(Slot, Summary, Time)>,
     /// The requests in those.
@@ -35,8 +37,9 @@ pub(super) struct Turnaround {
 }
 
 impl Turnaround {
-    pub fn new(now: Time) -> Self {
-        Self { began: now, is_stale: true, ..Self::default() }
+    pub fn begin_epoch(&mut self, now: Time, is_next_term: bool) {
+        let owed_from = if is_next_term { self.owed_from } else { now };
+        *self = Self { began: now, owed_from, is_stale: true, ..Self::default() };
     }
 
     pub fn began(&self) -> Time {
@@ -117,7 +120,7 @@ impl Replica {
 
     /// When the batch timer lets the leader cut a request that came here at this time.
     fn cut_due(&self, came: Time) -> Time {
-        let came = came.max(self.turnaround.began);
+        let came = came.max(self.turnaround.owed_from);
         self.pace.rests_until().clamp(came, came.saturating_add(self.params.batch_timer))
     }
 

@@ -84,7 +84,7 @@ impl Replica {
         let successor = self.config.successor(&self.params);
         require(self.config.ephemeral, "the present epoch has no end")?;
         require(from == self.params.committee.primary(successor), "the sender is not to start the next epoch")?;
-        let follows_on = config.start == self.config.end(&self.params) && config.carried.is_empty();
+        let follows_on = self.config.is_followed_by(&config, &self.params);
         require(follows_on, "the epoch does not start where the present one ends")?;
         let keeps_leaders = config.leaders.len() >= self.params.stable_leaders()
             || self.config.leaders.iter().all(|leader| config.leaders.contains(leader));

@@ -39,18 +39,20 @@ pub(super) struct Watch {
     oldest_overdue: Option<Overdue>,
 }
 
-/// A request that this node has offered to all, and the leader that has it in its buckets.
+/// A request that this node has offered to all.
 struct Overdue {
     request: Request,
-    leader: NodeId,
-    since: Time,
-    /// How many of that leader's batches had room for it since.
-    passed_over: u64,
+    /// By then the offer has got it to every leader.
+    known_from: Time,
+    /// How many batches since then had room for it, by the leader that had it in its buckets.
+    passed_over: BTreeMap<NodeId, u64>,
 }
 
 impl Watch {
-    pub fn begin_epoch(&mut self) {
-        *self = Self { awaits_others: self.awaits_others, ..Self::default() };
+    pub fn begin_epoch(&mut self, is_next_term: bool) {
+        let Self { awaits_others, spread_at, .. } = *self;
+        let oldest_overdue = self.oldest_overdue.take().filter(|_| is_next_term);
+        *self = Self { awaits_others, spread_at, oldest_overdue, ..Self::default() };
     }
 
     pub fn note_progress(&mut self) {
@@ -129,9 +131,10 @@ impl Replica {
 
     pub(super) fn note_delivery(&mut self, slot: Slot, summary: &Summary) {
         let full = summary.ids().len() >= self.params.batch_count || 2 * summary.size() > self.params.batch_bytes;
-        if let Some(overdue) = &mut self.watch.oldest_overdue {
-            let is_theirs = self.config.leader_of_slot(slot, &self.params) == Some(overdue.leader);
-            overdue.passed_over += u64::from(is_theirs && !full);
+        if let Some(overdue) = self.watch.oldest_overdue.as_mut().filter(|it| !full && self.now > it.known_from) {
+            let leader = self.config.leader_of_request(&overdue.request.id, slot, &self.params);
+            let is_theirs = self.config.leader_of_slot(slot, &self.params) == Some(leader);
+            *overdue.passed_over.entry(leader).or_default() += u64::from(is_theirs);
         }
         if slot >= self.config.fresh() && (slot.since(self.config.fresh()) + 1).is_multiple_of(2 * self.config.round())
         {
@@ -180,10 +183,10 @@ impl Replica {
             self.outputs.push(Output::Overdue(overdue.iter().map(|it| it.id).collect()));
         }
         let leader = self.leader_of(&request.id);
-        let earlier = self.watch.oldest_overdue.take().filter(|it| (it.request.id, it.leader) == (request.id, leader));
-        let oldest = earlier.unwrap_or(Overdue { request, leader, since: self.now, passed_over: 0 });
-        // By now the offer has got the request to its leader, whose pipeline has turned over with room for it.
-        let is_censored = self.now > oldest.since + self.overdue_after() && oldest.passed_over >= BATCHES_OF_A_CENSOR;
+        let earlier = self.watch.oldest_overdue.take().filter(|it| it.request.id == request.id);
+        let known_from = self.now + self.overdue_after();
+        let oldest = earlier.unwrap_or(Overdue { request, known_from, passed_over: BTreeMap::new() });
+        let is_censored = oldest.passed_over.get(&leader).is_some_and(|&count| count >= BATCHES_OF_A_CENSOR);
         self.watch.oldest_overdue = Some(oldest);
         if is_censored && self.is_active() && !self.is_behind() {
             // A correct leader may hold a config update back.

@@ -108,24 +108,47 @@ pub async fn read_packet(inbound: &mut Inbound, limit: impl Fn() -> usize) -> Re
 async fn read_piece(inbound: &mut Inbound, limit: usize, size: &mut usize) -> Result<Option<piece::Kind>, Status> {
     inbound.limit = limit.saturating_sub(*size);
     let Some(message) = poll_fn(|cx| inbound.poll_next(cx)).await? else { return Ok(None) };
-    *size += PREFIX_BYTES + message.len();
-    let kind = Piece::decode(message).ok().and_then(|piece| piece.kind);
-    kind.map(Some).ok_or_else(|| Status::invalid_argument("a piece does not parse"))
+    let length = message.len();
+    *size += PREFIX_BYTES + length;
+    match Piece::decode(message).ok().and_then(|piece| piece.kind) {
+        // A part is a slice of its piece. It would keep the padding in memory, where no quota counts it.
+        Some(piece::Kind::Part(part)) if part.len() + PIECE_OVERHEAD < length => {
+            Err(Status::invalid_argument("a piece holds more than its part"))
+        }
+        Some(kind) => Ok(Some(kind)),
+        None => Err(Status::invalid_argument("a piece does not parse")),
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use chain::KeyId;
-    use futures_util::FutureExt;
     use futures_util::future::join_all;
+    use futures_util::{FutureExt, stream};
     use tokio::task::unconstrained;
 
     use super::*;
     use crate::channel::Inputs;
     use crate::cluster::MAX_CONNECTIONS;
     use crate::cluster::outbox::Outbox;
-    use crate::grpc::outbound::request_body;
+    use crate::grpc::outbound::{Frames, request_body};
     use crate::metrics::Metrics;
+    use crate::proto::Head;
+
+    #[tokio::test]
+    async fn a_part_cannot_keep_much_more_than_its_own_bytes_in_memory() {
+        for (padding, is_read) in [(0, true), (1000, false)] {
+            let (mut frames, part) = (Frames::default(), Piece { kind: Some(piece::Kind::Part("x".into())) });
+            frames.message(&Piece { kind: Some(piece::Kind::Head(Head { parts: 1, message: "head".into() })) });
+            // Of a field that is repeated, the last counts.
+            let padded = Piece { kind: Some(piece::Kind::Part(vec![0; padding].into())) };
+            let piece = [padded.encode_to_vec(), part.encode_to_vec()].concat();
+            frames.begin(piece.len());
+            frames.put(&piece.into());
+            let mut inbound = inbound(request_body(stream::iter(frames.map(Ok))), 0);
+            assert_eq!(read_packet(&mut inbound, || usize::MAX).await.is_ok(), is_read);
+        }
+    }
 
     #[tokio::test]
     async fn a_consenter_has_few_messages_waiting_however_many_links_it_floods() {

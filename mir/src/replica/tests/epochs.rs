@@ -221,18 +221,3 @@ fn an_epoch_without_an_end_has_no_gracious_successor() {
     stage.run_to(Slot(16));
     assert!(!stage.has_echoed(&successor));
 }
-
-#[test]
-fn only_the_lone_leader_passes_the_lead_on_and_no_further_than_back_to_itself() {
-    let term = |epoch, start| {
-        let config = config(epoch, start, &[]);
-        EpochConfig { leaders: vec![config.leaders[0]], ephemeral: true, ..config }
-    };
-    for (from, heirs_epoch, is_echoed) in [(1, 3, true), (1, 5, true), (3, 3, false), (1, 6, false)] {
-        let (mut stage, next) = (Stage::in_epoch(term(1, 0)), term(heirs_epoch, 16));
-        stage.hear(from, new_epoch(&next, None));
-        assert!(!stage.has_echoed(&next));
-        stage.run_to(Slot(16));
-        assert_eq!(stage.has_echoed(&next), is_echoed, "from {from}, for epoch {heirs_epoch}");
-    }
-}

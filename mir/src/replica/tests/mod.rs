@@ -4,11 +4,13 @@
 //!
 //! - `stage`: that node, and the messages that the others can make.
 //! - `slots`, `epochs`, `memory`: the rules on votes, on epoch changes, and on what outlasts a restart or a wipe.
+//! - `terms`: the rules on lone leaders.
 
 mod epochs;
 mod memory;
 mod slots;
 mod stage;
+mod terms;
 
 use std::collections::VecDeque;
 
