@@ -166,9 +166,10 @@ impl ChannelConfig {
     /// any one consenter could deceive them as it is. Under a policy in between, it could be the one that they lack.
     pub fn tolerates_early_signatures(&self) -> bool {
         let Some(policy) = self.block_validation() else { return false };
+        let msp_ids: Vec<_> = self.sections.orderer.organizations.iter().map(|it| it.msp.id()).collect();
         let needs_quorum = demand::fewest_signers(policy, &self.msps) >= Some(crate::quorum(self.consenters().len()));
-        let organizations = &self.sections.orderer.organizations;
-        needs_quorum || organizations.iter().all(|it| demand::is_met_by_any_orderer(policy, it.msp.id()))
+        (needs_quorum && demand::counts_nodes(policy, &msp_ids))
+            || msp_ids.iter().all(|id| demand::is_met_by_any_orderer(policy, id))
     }
 
     /// Where peers and clients reach the orderers, as `host:port`.

@@ -38,6 +38,45 @@ pub fn is_met_by_any_orderer(policy: &Policy, msp_id: &str) -> bool {
     }
 }
 
+/// Whether each place that a signer can fill stands for another node. A node may hold several of its organization's
+/// certificates, as after a renewal, so that takes places that name identities, or at most one for each MSP.
+pub fn counts_nodes(policy: &Policy, msp_ids: &[&str]) -> bool {
+    let describes = |principal: &MspPrincipal| principal.principal_classification() != Classification::Identity;
+    let of_msp = |id: &str| most_places(policy, &|principal| owner(principal).is_none_or(|owner| owner == id));
+    most_places(policy, &describes) == 0 || msp_ids.iter().all(|id| of_msp(id) <= 1)
+}
+
+/// An upper bound on how many of the signatures that satisfy the policy can be for the chosen principals.
+fn most_places(policy: &Policy, is_chosen: &dyn Fn(&MspPrincipal) -> bool) -> usize {
+    match &*policy.0 {
+        Rule::Signature { source, .. } => {
+            let envelope = SignaturePolicyEnvelope::decode(&**source).unwrap_or_default();
+            let chosen: Vec<_> = envelope.identities.iter().map(is_chosen).collect();
+            envelope.rule.map_or(0, |rule| most_for_rule(&rule, &chosen))
+        }
+        Rule::Threshold { needed, of } => sum_of_highest(*needed, of.iter().map(|part| most_places(part, is_chosen))),
+    }
+}
+
+fn most_for_rule(rule: &SignaturePolicy, chosen: &[bool]) -> usize {
+    match &rule.r#type {
+        Some(Type::SignedBy(index)) => {
+            usize::from(usize::try_from(*index).is_ok_and(|it| chosen.get(it) == Some(&true)))
+        }
+        Some(Type::NOutOf(choice)) => {
+            let counts = choice.rules.iter().map(|rule| most_for_rule(rule, chosen));
+            sum_of_highest(usize::try_from(choice.n).unwrap_or(0), counts)
+        }
+        None => 0,
+    }
+}
+
+fn sum_of_highest(count: usize, numbers: impl Iterator<Item = usize>) -> usize {
+    let mut numbers: Vec<_> = numbers.collect();
+    numbers.sort_unstable();
+    numbers.iter().rev().take(count).sum()
+}
+
 struct Demand {
     fewest: Option<usize>,
     /// The MSPs whose members can count. `None` among them stands for any MSP.

@@ -2,7 +2,9 @@
 
 use fabric_protos::block;
 use fabric_protos::common::implicit_meta_policy::Rule;
-use fabric_protos::common::{BlockHeader, IdentifierHeader, Metadata, MetadataSignature};
+use fabric_protos::common::msp_principal::Classification;
+use fabric_protos::common::msp_role::MspRoleType;
+use fabric_protos::common::{BlockHeader, IdentifierHeader, Metadata, MetadataSignature, MspPrincipal};
 use prost::Message;
 
 use super::*;
@@ -75,4 +77,30 @@ fn a_policy_that_one_signature_satisfies_is_recognized() {
     assert!(implicit(Rule::Any).one_signature_validates_blocks());
     assert!(!implicit(Rule::Majority).one_signature_validates_blocks());
     assert!(SHAPES.iter().all(|&shape| !channel(shape).one_signature_validates_blocks()));
+}
+
+#[test]
+fn early_signatures_need_a_policy_of_a_quorum_of_nodes_or_of_any_one() {
+    let tolerates = |needed, principals: &[MspPrincipal]| {
+        let policy = policies::out_of(needed, principals.into());
+        let edit = |draft: &mut Draft| _ = draft.set_policy(&["Orderer"], "BlockValidation", policy);
+        channel_with(Shape::Raft, edit).tolerates_early_signatures()
+    };
+    let nodes = [1, 2, 3, 4].map(|id| MspPrincipal {
+        principal_classification: Classification::Identity.into(),
+        principal: credential("ord", id).signer("ordMSP").unwrap().serialized().clone(),
+    });
+    assert_eq!([2, 3, 4].map(|needed| tolerates(needed, &nodes)), [false, true, true]);
+    assert!(!tolerates(1, &nodes[..1]), "peers trust that node alone");
+
+    let member = || policies::role("ordMSP", MspRoleType::Member);
+    assert!(tolerates(1, &[member()]));
+    assert!(!tolerates(3, &[member(), member(), member()]), "a node may hold two certificates");
+    assert!(!tolerates(3, &[member(), nodes[0].clone(), nodes[1].clone()]), "and fill that place with the second");
+    assert!(channel(Shape::Bft).tolerates_early_signatures());
+
+    let usual = |draft: &mut Draft| {
+        _ = draft.set_policy(&["Orderer"], "BlockValidation", policies::implicit(Rule::Any, "Writers"))
+    };
+    assert!(channel_with(Shape::Raft, usual).tolerates_early_signatures());
 }

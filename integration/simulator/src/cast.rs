@@ -192,6 +192,7 @@ pub(crate) fn genesis(setup: &Setup) -> Block {
         nodes: (0..setup.nodes).map(|seat| Member::get(seat, 0).entry.clone()).collect(),
         batch_size: setup.batch_size,
         batch_timer: setup.batch_timer,
+        quorum_block_validation: setup.counts_signatures,
         ..Genesis::new(CHANNEL, setup.shape)
     };
     genesis.block(Stamp::default())

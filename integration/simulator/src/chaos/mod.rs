@@ -65,6 +65,7 @@ fn setup(seed: u64, rng: &mut Rng) -> Setup {
         seed: seed.rotate_left(32),
         nodes,
         shape: pick(rng, &[Shape::Bft, Shape::Raft]),
+        counts_signatures: rng.random(),
         batch_size: BatchSize {
             max_message_count: pick(rng, &[1, 2, 3, 5, 10, 500]),
             absolute_max_bytes: 1 << 20,

@@ -52,6 +52,8 @@ pub struct Setup {
     pub seed: u64,
     pub nodes: usize,
     pub shape: Shape,
+    /// On `etcdraft`, peers demand a quorum of the one organization's signatures, and not any one. Nobody signs early.
+    pub counts_signatures: bool,
     pub batch_size: BatchSize,
     pub batch_timer: Duration,
     /// Every node's, unless [`World::options`] changes them.
@@ -77,6 +79,7 @@ impl Setup {
             seed: 0,
             nodes,
             shape: Shape::Bft,
+            counts_signatures: true,
             batch_size: BatchSize { max_message_count: 10, absolute_max_bytes: 1 << 20, preferred_max_bytes: 1 << 16 },
             batch_timer: ms(50),
             options: Options {
