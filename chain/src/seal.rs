@@ -75,7 +75,7 @@ impl Annex {
 }
 
 /// A block's `consenter_metadata`. Format 2 is wrapped in a message, as Fabric's own readers expect.
-fn consenter_metadata(slot: Slot, summary: &Summary, form: Form) -> Bytes {
+pub(crate) fn consenter_metadata(slot: Slot, summary: &Summary, form: Form) -> Bytes {
     let (slot, digest) = (slot.0.to_be_bytes(), summary.digest());
     let Some(epoch) = form else { return [MARK_1, &slot, &digest].concat().into() };
     let value = [MARK_2, &slot, &digest, &epoch.0.to_be_bytes()].concat().into();

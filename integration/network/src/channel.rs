@@ -154,6 +154,19 @@ impl Channel {
         })
     }
 
+    /// Waits until `witness` is in an epoch with a lone leader, and gives that node's id.
+    #[track_caller]
+    pub fn await_lone_leader(&self, witness: &Node) -> u32 {
+        self.await_status(witness, "a lone leader", |now| now.leaders.len() == 1).leaders[0]
+    }
+
+    /// Waits until `node` votes, and has the blocks that `witness` has now.
+    #[track_caller]
+    pub fn await_voting(&self, witness: &Node, node: &Node) {
+        let height = self.await_status(witness, "its height", |_| true).height;
+        self.await_status(node, "that it votes", |now| now.votes == Some(true) && now.height >= height);
+    }
+
     /// Waits until `witness` is in an epoch that `node` leads in, or does not lead in.
     #[track_caller]
     pub fn await_leading(&self, witness: &Node, node: &Node, leads: bool) {

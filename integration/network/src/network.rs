@@ -51,6 +51,11 @@ impl Network {
         (network, channel)
     }
 
+    /// From their next start on, all nodes lead whatever the load.
+    pub fn keep_wide(&self) {
+        self.set("ORDERER_MIR_NARROW", "false");
+    }
+
     pub fn root(&self) -> &Path {
         self.folder.0.path()
     }

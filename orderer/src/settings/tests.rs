@@ -41,6 +41,13 @@ fn an_empty_file_gives_safe_defaults() {
 }
 
 #[test]
+fn lone_leaders_and_format_2_are_on_unless_switched_off() {
+    let options = |text| parse(text, &[]).unwrap().mir.options();
+    let [usual, held] = ["", "Mir: {Narrow: false, Format: 1}"].map(options).map(|it| (it.narrow, it.format));
+    assert_eq!((usual, held), ((true, 2), (false, 1)));
+}
+
+#[test]
 fn values_keep_their_spelling_and_paths_start_at_the_file() {
     let settings = parse(TYPICAL, &[]).unwrap();
     assert_eq!(settings.general.local_msp_id, "007");
@@ -120,6 +127,7 @@ fn missing_features_say_so_when_switched_on() {
 fn a_bad_setting_is_refused_with_its_place_and_the_mend() {
     assert_refused("General:\n  ListenPort: 70500", &[], &["line 2", "General.ListenPort", "65535"]);
     assert_refused("", &[("ORDERER_MIR_BACKFILL", "never")], &["ORDERER_MIR_BACKFILL", "always, on-demand"]);
+    assert_refused("Mir: {Format: 3}", &[], &["Mir.Format", "to 2"]);
     assert_refused("Mir: {EpochTimeout: 5}", &[], &["Mir.EpochTimeout", "500ms"]);
     assert_refused("General: {TLS: true}", &[], &["line 1", "section"]);
     assert_refused("General: {TLS: {Enabled: maybe}}", &[], &["General.TLS.Enabled", "true"]);

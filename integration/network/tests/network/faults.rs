@@ -34,7 +34,9 @@ fn what_a_lone_node_acknowledged_is_ordered_once_after_its_crash() {
 }
 
 fn is_dropped_and_leads_again(victim: usize, fail: fn(&Service), mend: fn(&Service)) {
-    let (network, channel) = Network::running(Shape::Bft, 4);
+    let network = Network::write(Shape::Bft, 4, 0);
+    network.keep_wide();
+    let channel = network.launch();
     let (victim, witness) = (&network.nodes[victim], &network.nodes[1]);
     let load = Load::light(&channel, &network.nodes);
     load.advance(20);
@@ -60,6 +62,26 @@ fn a_dead_primary_is_dropped_and_leads_again_after_it_returns() {
 #[test]
 fn a_frozen_node_is_dropped_and_leads_again_after_it_thaws() {
     is_dropped_and_leads_again(2, Service::freeze, Service::thaw);
+}
+
+#[test]
+fn a_frozen_lone_leader_is_replaced_and_counts_for_the_quorum_after_it_thaws() {
+    let (network, channel) = Network::running(Shape::Bft, 4);
+    let load = Load::light(&channel, &network.nodes);
+    let leader = channel.await_lone_leader(&network.nodes[0]);
+    let (victims, others): (Vec<_>, Vec<_>) = network.nodes.iter().partition(|node| node.id() == leader);
+
+    victims[0].freeze();
+    channel.await_leading(others[0], victims[0], false);
+    let height = channel.status(others[0]).unwrap().height;
+    channel.await_status(others[0], "new blocks", |status| status.height > height + 5);
+
+    victims[0].thaw();
+    channel.await_voting(others[0], victims[0]);
+    drop(load);
+    channel.verify(&network.nodes);
+    others[0].kill();
+    channel.order([victims[0], others[1], others[2]]);
 }
 
 #[test]

@@ -42,10 +42,9 @@ pub fn run(options: &Options) {
         })
     };
     let (headers, bodies) = (reached("the headers", false), reached("the bodies", true));
-    channel.await_leading(witness, laggard, true);
-    let (leads, pauses) = (returned.elapsed().as_secs_f64(), watch.finish());
+    let pauses = watch.finish();
     println!("  {missed} blocks behind: has the headers after {headers:.1} s, and every body after {bodies:.1} s");
-    println!("  leads within {leads:.1} s; meanwhile, at another node: {pauses}");
+    println!("  meanwhile, at another node: {pauses}");
 
     drop(load);
     channel.verify([witness, laggard]);

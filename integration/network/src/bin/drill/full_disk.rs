@@ -37,8 +37,8 @@ pub fn run(options: &Options) {
         victim.await_health(200);
         channel.submit(victim, "there is room again");
         let accepts = freed.elapsed().as_secs_f64();
-        channel.await_leading(witness, victim, true);
-        let leads = freed.elapsed().as_secs_f64();
+        channel.await_voting(witness, victim);
+        let votes = freed.elapsed().as_secs_f64();
 
         load.advance(options.rate as usize);
         drop(load);
@@ -47,7 +47,7 @@ pub fn run(options: &Options) {
         victim.start();
         channel.verify(&network.nodes);
         println!("  one node of {size}: /healthz said {}", complaint.trim());
-        println!("    with room again, and no restart, it accepts after {accepts:.1} s and leads after {leads:.1} s");
+        println!("    with room again, and no restart, it accepts after {accepts:.1} s and votes after {votes:.1} s");
         println!("    all {} acknowledged transactions are ordered", channel.acknowledged());
     }
 }

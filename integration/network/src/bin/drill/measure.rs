@@ -60,6 +60,8 @@ pub fn most(network: &Network, of: fn(Usage) -> u64) -> u64 {
     network.nodes.iter().map(|node| of(usage(node))).max().unwrap_or_default()
 }
 
+/// Those that are neither planned nor for the load's sake.
 pub fn epoch_changes(network: &Network) -> f64 {
-    network.nodes.iter().filter_map(|node| node.metric("mir_epoch_changes_total")).fold(0.0, f64::max)
+    let changes = |node: &Node| node.metric_with("mir_epoch_changes_total", r#"kind="ungracious""#);
+    network.nodes.iter().filter_map(changes).fold(0.0, f64::max)
 }

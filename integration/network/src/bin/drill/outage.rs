@@ -10,34 +10,33 @@ use crate::watch::Watch;
 
 pub fn run(options: &Options, fault: &str, fail: fn(&Service), mend: fn(&Service)) {
     println!(
-        "\nOne of four nodes is {fault} for {} s. Pauses count until it has led again for a while",
+        "\nOne of four nodes is {fault} for {} s. Pauses count until it has voted again for a while",
         options.outage
     );
-    for index in 0..4 {
-        // A new network, so that the first node is the primary, and no node has an offence on record.
+    for places_after_leader in 0..4 {
+        // A new network, so that no node has an offence on record.
         let (network, channel) = Network::running(Shape::Bft, 4);
-        let (victim, witness) = (&network.nodes[index], &network.nodes[(index + 2) % 4]);
         let load = options.steady_load(&channel, &network.nodes);
         let settle = || load.advance(2 * options.rate as usize);
         settle();
-        channel.await_leading(witness, victim, true);
+        let leader = channel.await_status(&network.nodes[0], "leaders", |now| !now.leaders.is_empty()).leaders[0];
+        let index = leader as usize - 1 + places_after_leader;
+        let (victim, witness) = (&network.nodes[index % 4], &network.nodes[(index + 2) % 4]);
 
         let watch = Watch::start(&channel, witness);
         fail(victim);
         options.sit_out_the_fault();
-        channel.await_leading(witness, victim, false);
         let returned = Instant::now();
         mend(victim);
-        channel.await_leading(witness, victim, true);
-        let leads_after = returned.elapsed().as_secs_f64();
+        channel.await_voting(witness, victim);
+        let votes_after = returned.elapsed().as_secs_f64();
         settle();
         let pauses = watch.finish();
 
         drop(load);
         channel.verify(&network.nodes);
-        let (id, total) = (victim.id(), channel.acknowledged());
-        println!(
-            "  node {id}: {pauses}; leads {leads_after:.1} s after its return; all {total} acknowledged are ordered"
-        );
+        let who = if victim.id() == leader { "the leader".to_owned() } else { format!("node {}", victim.id()) };
+        let total = channel.acknowledged();
+        println!("  {who}: {pauses}; votes {votes_after:.1} s after its return; all {total} acknowledged are ordered");
     }
 }

@@ -134,8 +134,10 @@ fn large_messages_are_read_only_within_the_budget() {
 
 #[test]
 fn the_channel_orders_through_a_flood_with_no_epoch_change() {
-    let (network, channel) = Network::running(Shape::Bft, 4);
-    let nodes = &network.nodes[..];
+    let network = Network::write(Shape::Bft, 4, 0);
+    // A lone leader's terms end by themselves.
+    network.keep_wide();
+    let (channel, nodes) = (network.launch(), &network.nodes[..]);
     measure("Before the flood", &channel, network.layout.addresses(), 1000);
     let changes = metrics(nodes, "mir_epoch_changes_total");
     let flood = Flood::start(&network, &channel, 0);

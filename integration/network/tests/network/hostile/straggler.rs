@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use channel_config::Shape;
-use network_tests::{Load, Network, eventually};
+use network_tests::{Load, Network, Node, eventually};
 
 use super::measure;
 use crate::relay::Relay;
@@ -16,6 +16,7 @@ const INTERVAL: Duration = Duration::from_millis(450);
 #[test]
 fn a_leader_that_paces_its_proposals_is_removed_and_the_others_keep_the_lead() {
     let network = Network::write(Shape::Bft, 4, 0);
+    network.keep_wide();
     network.nodes.iter().for_each(|node| node.start());
     let mut genesis = network.genesis("demo");
     genesis.batch_size.max_message_count = 10;
@@ -45,5 +46,26 @@ fn a_leader_that_paces_its_proposals_is_removed_and_the_others_keep_the_lead() {
         assert!(removals(r#"reason="straggling""#) >= 1., "{} has counted no straggler", **node);
         channel.await_leading(&others[0], node, true);
     }
+    channel.order(others);
+}
+
+#[test]
+fn a_lone_leader_that_paces_its_proposals_is_replaced() {
+    let network = Network::write(Shape::Bft, 4, 0);
+    network.nodes.iter().for_each(|node| node.start());
+    let (relay, channel) = Relay::found(&network, network.genesis("demo"));
+    let leader = channel.await_lone_leader(&network.nodes[0]);
+    let (stragglers, others): (Vec<_>, Vec<_>) = network.nodes.iter().partition(|node| node.id() == leader);
+
+    relay.pace_proposals(stragglers[0], INTERVAL);
+    let load = Load::light(&channel, &network.nodes);
+    // Its term would end by itself, so only the count shows that it was found out.
+    eventually("the straggler's removal", || {
+        let removals = |node: &&Node| node.metric_with("mir_leader_removals_total", r#"reason="straggling""#);
+        ensure!(others.iter().filter_map(removals).any(|count| count >= 1.), "no node has counted a straggler");
+        Ok(())
+    });
+    channel.await_leading(others[0], stragglers[0], false);
+    drop(load);
     channel.order(others);
 }

@@ -7,9 +7,11 @@ use bytes::Bytes;
 use mir::{Certificate, Checkpoint, Claim, Epoch, EpochChange, EpochConfig, Evidence, Justification, Keys, Kind};
 use mir::{Incarnation, NodeId, Record, Roll, Slot, Stable, Standing, Status, Summary, Tail, Vote, Witness};
 
+use crate::abilities::Abilities;
 use crate::era::BlockId;
+use crate::interface::Options;
 use crate::message::{Heartbeat, Message, Transfer};
-use crate::seal::{Annex, Share};
+use crate::seal::{Annex, Share, consenter_metadata};
 use crate::store::{Entry, encode};
 
 /// Notes each statement that it signs.
@@ -27,7 +29,7 @@ impl Keys for Notary {
     }
 }
 
-fn samples() -> Vec<Bytes> {
+fn version_1() -> Vec<Bytes> {
     let (notary, slot, epoch, node) = (Notary::default(), Slot(300), Epoch(5), NodeId(1));
     let summary = Summary::new(Kind::Config, vec![[1; 32]], [2; 32], 3500);
     let digest = summary.digest();
@@ -108,6 +110,37 @@ fn samples() -> Vec<Bytes> {
     samples
 }
 
+/// What came after the first release: format 2, and the messages that need an ability.
+fn version_2() -> Vec<Bytes> {
+    let (slot, epoch) = (Slot(300), Epoch(5));
+    let summary = Summary::new(Kind::Ordinary, vec![[1; 32]], [2; 32], 3500);
+    let share = Share { signature: "s".into(), creator: "c".into(), endorsement: "e".into() };
+    let abilities = Tail(Some(Abilities::of(&Options::default())));
+    let mut samples = vec![consenter_metadata(slot, &summary, Some(epoch)), encode(&Entry::Format2)];
+    let messages = [
+        Message::Heartbeat(Heartbeat { height: 9, mir: None, busy: true, wants_reply: false, abilities }),
+        Message::share(9, Some(epoch), share.clone()),
+        Message::Blocks {
+            first: 9,
+            blocks: vec![Transfer { slot, summary, shares: vec![(NodeId(1), share)] }],
+            config: Vec::new(),
+            epochs: Tail(Some(vec![Some(epoch)])),
+        },
+        Message::Lto(lto::Message::Copies { ids: vec![[1; 32]], envelopes: Vec::new() }),
+        Message::Lto(lto::Message::Needless(300)),
+    ];
+    samples.extend(messages.iter().map(|message| message.encode().head));
+    samples
+}
+
+#[track_caller]
+fn assert_pinned(samples: &[Bytes], pinned: &str) {
+    let lines: Vec<String> =
+        samples.iter().map(|sample| sample.iter().map(|byte| format!("{byte:02x}")).collect()).collect();
+    let text = lines.join("\n");
+    assert!(text == pinned.trim_end(), "they are now:\n{text}");
+}
+
 /// An older release stops reading where its own fields end, and postcard lets it.
 #[test]
 fn a_tail_only_adds_bytes_and_may_be_absent() {
@@ -136,8 +169,10 @@ fn a_tail_only_adds_bytes_and_may_be_absent() {
 
 #[test]
 fn the_bytes_of_version_1_do_not_change() {
-    let lines: Vec<String> =
-        samples().iter().map(|sample| sample.iter().map(|byte| format!("{byte:02x}")).collect()).collect();
-    let text = lines.join("\n");
-    assert!(text == include_str!("version-1.hex").trim_end(), "they are now:\n{text}");
+    assert_pinned(&version_1(), include_str!("version-1.hex"));
+}
+
+#[test]
+fn the_bytes_of_version_2_do_not_change() {
+    assert_pinned(&version_2(), include_str!("version-2.hex"));
 }
