@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use chain::Message;
 use simulator::cast::Client;
-use simulator::{Fate, Feat, Saturation, Setup, Trick, Weather, World, ms, secs};
+use simulator::{Fate, Feat, Setup, Trick, Weather, World, ms, secs};
 
 use crate::{lone_leader, started, trickle, wait};
 
@@ -43,8 +43,7 @@ fn the_lead_passes_round_with_no_suspicion_and_skips_a_distant_node() {
 #[test]
 fn a_backlog_makes_all_lead_within_three_seconds_and_slack_makes_one_lead_again() {
     let mut world = started(slow_links());
-    let end = world.now() + secs(3);
-    Saturation::new(400).run(&mut world, |now, _| now >= end);
+    saturate(&mut world, 3);
     assert_eq!(leaders(&world), 4);
     world.run_for(secs(12));
     assert_eq!((leaders(&world), world.reached()[Feat::Ungracious]), (1, 0));
