@@ -67,9 +67,10 @@ impl Replica {
 
     /// The slots that this node wants run even if all are empty.
     fn own_run(&self) -> Slot {
-        let rotation = self.rotation();
-        // An overdue request needs another leader. If it has none to come, its own must show whether it passes it over.
-        let for_overdue = if rotation.end == Slot(u64::MAX) { self.next + self.pipeline() } else { rotation.end };
+        // An overdue request needs the next rotation's leader. A run that f+1 want cannot be called off, so it is asked
+        // for in steps, and ends soon after the request is ordered.
+        let step = self.pipeline() / 2;
+        let for_overdue = self.rotation().end.min(Slot(self.next.0 - self.next.0 % step) + 2 * step);
         self.demand.granted.max(self.demand.seconded).max(if self.has_overdue() { for_overdue } else { Slot(0) })
     }
 
