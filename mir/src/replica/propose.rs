@@ -137,7 +137,9 @@ impl Replica {
         if !self.votes_now() || self.closed || self.next < rotation.start.max(self.stable.slot()) {
             return;
         }
-        let end = (self.next + self.pipeline()).min(rotation.end).min(self.high_watermark());
+        // A long link takes more than one pipeline to fill.
+        let depth = if self.pace.flows(self.now) && self.pace.fastest.is_some() { 2 } else { 1 };
+        let end = (self.next + depth * self.pipeline()).min(rotation.end).min(self.high_watermark());
         let mine = |slot: &Slot| self.config.leader_of_slot(*slot, &self.params) == Some(self.me);
         let Some(first) = self.next.until(end).find(mine) else { return };
         for slot in first.until(end).step_by(self.config.round() as usize) {
@@ -177,10 +179,13 @@ impl Replica {
         let is_next_batch = slot == first
             || (self.config.is_lone() && self.pace.flows(self.now))
             || (self.pace.cuts.is_empty() && first >= self.wanted());
-        if self.is_overloaded() && !self.pace.cuts.is_empty() {
+        let is_full = self.has_requests() && self.queue.has_full_batch(&self.params);
+        if slot >= self.next + self.pipeline() && !is_full {
+            None
+        } else if self.is_overloaded() && !self.pace.cuts.is_empty() {
             // Whatever it takes on now would stay on its own link, when the others could share it.
             None
-        } else if self.has_requests() && self.queue.has_full_batch(&self.params) {
+        } else if is_full {
             Some(Occasion::FullBatch)
         } else if slot < self.needed() {
             Some(Occasion::LaterBatch)
