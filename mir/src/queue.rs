@@ -51,8 +51,8 @@ impl Queue {
     }
 
     /// Counts all that it holds, whoever leads them.
-    pub fn has_backlog(&self, params: &Params) -> bool {
-        params.is_backlog(self.entries.len(), self.bytes)
+    pub fn backlogs(&self, params: &Params) -> u64 {
+        params.backlogs(self.entries.len(), self.bytes)
     }
 
     pub fn contains(&self, id: &RequestId) -> bool {

@@ -33,10 +33,10 @@ impl Replica {
     }
 
     pub(super) fn review_width(&mut self) {
-        let has_backlog = self.finds_backlog();
+        let backlogs = self.count_backlogs();
         // A busy replica is polled at every tick, so a backlog that is seen after a longer gap is new.
         let gap = self.now.saturating_sub(self.ticked_at);
-        self.load.observe(self.now, if has_backlog { gap.min(2 * TICK) } else { gap }, has_backlog);
+        self.load.observe(self.now, if backlogs > 0 { gap.min(2 * TICK) } else { gap }, backlogs);
         if !self.is_active() || self.closed {
             return;
         }
@@ -62,14 +62,14 @@ impl Replica {
 
     /// As of the last tick, or as this node's own queue shows now.
     pub fn has_backlog(&self) -> bool {
-        self.load.has_backlog() || self.queue.has_backlog(&self.params)
+        self.load.has_backlog() || self.queue.backlogs(&self.params) > 0
     }
 
-    /// Whether there is one here or in the leaders' proposals.
-    fn finds_backlog(&self) -> bool {
+    /// Here or in the leaders' proposals, whichever are more.
+    fn count_backlogs(&self) -> u64 {
         let (count, bytes) =
             self.open_batches().fold((0, 0), |(count, bytes), it| (count + it.ids().len(), bytes + it.size()));
-        !self.closed && (self.params.is_backlog(count, bytes) || self.queue.has_backlog(&self.params))
+        if self.closed { 0 } else { self.params.backlogs(count, bytes).max(self.queue.backlogs(&self.params)) }
     }
 
     /// The node to which a lone leader passes the lead: the next that is fit and near, or else itself.
