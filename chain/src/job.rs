@@ -128,12 +128,14 @@ fn logged<T>(read: Result<T, ledger::Error>) -> Option<T> {
     read.inspect_err(|cause| tracing::warn!(%cause, "The ledger cannot be read")).ok()
 }
 
+/// The data hash has no separators. It fixes the envelopes only because canonical ones delimit themselves.
+pub(crate) fn is_body(envelopes: &[Bytes], hash: Digest) -> bool {
+    block::check_data(envelopes).is_ok() && block::data_hash(envelopes) == hash
+}
+
 fn examine(rules: &Rules, exam: &Exam) -> bool {
     match &exam.question {
-        // The data hash has no separators. It fixes the envelopes only because canonical ones delimit themselves.
-        Question::IsBody(hash) => {
-            block::check_data(&exam.envelopes).is_ok() && block::data_hash(&exam.envelopes) == *hash
-        }
+        Question::IsBody(hash) => is_body(&exam.envelopes, *hash),
         Question::AreRequests(kind, ids) => exam.envelopes.iter().zip(ids).all(|(envelope, id)| {
             let checked = rules.check(*kind, envelope);
             checked

@@ -23,13 +23,13 @@ mod interface;
 mod job;
 pub mod limits;
 mod message;
-#[cfg(test)]
-mod pinned;
 mod rules;
 mod seal;
 mod seen;
 mod stock;
 mod store;
+#[cfg(test)]
+mod tests;
 
 pub use abilities::Abilities;
 pub use chain::{Chain, OpenError, Opened};

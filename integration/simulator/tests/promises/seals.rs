@@ -1,5 +1,7 @@
 //! Block signatures that ride on the COMMIT, and the format that they need.
 
+use std::cell::Cell;
+
 use chain::Message;
 use channel_config::Shape;
 use mir::Message::{Commit, Decided, EpochChange, Prepare};
@@ -113,4 +115,31 @@ fn a_config_block_is_signed_only_once_it_is_delivered() {
     world.run_for(secs(1));
     assert_eq!(world.reached()[Feat::EarlySignatures], 0);
     world.settle();
+}
+
+#[test]
+fn nobody_signs_early_where_that_and_f_faulty_signatures_could_deceive_a_peer() {
+    for counts_signatures in [true, false] {
+        let mut world = started(Setup { shape: Shape::Raft, counts_signatures, ..Setup::of(4) });
+        order(&mut world, 0, 5);
+        assert_eq!(world.reached()[Feat::EarlySignatures] == 0, counts_signatures);
+    }
+}
+
+#[test]
+fn an_early_signature_waits_for_the_sync_of_its_certificate() {
+    let mut world = started(Setup::of(4));
+    world.slow_disk(0, ms(100));
+    let has_committed = Cell::new(false);
+    world.filter(move |from, _, message| {
+        has_committed
+            .set(has_committed.get() || (from == 0 && matches!(message, Message::Mir { message: Commit(_), .. })));
+        assert!(
+            from != 0 || has_committed.get() || !matches!(message, Message::Share { .. }),
+            "it left before the COMMIT"
+        );
+        Fate::Pass
+    });
+    order(&mut world, 2, 1);
+    assert_eq!(world.report(0).unwrap().counters.early_signatures, 1);
 }

@@ -1,5 +1,7 @@
 //! One node, with the test playing the others. A body's "hash" here is its bytes, padded.
 
+mod checks;
+
 use mir::{Delivery, Kind, NodeId, Slot, Summary};
 
 use super::*;

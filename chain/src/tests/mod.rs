@@ -1,0 +1,89 @@
+//! The rules that need no running chain, with real keys. The simulator's scripts test the others.
+
+mod admission;
+mod pinned;
+mod seals;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use channel_config::Shape;
+use channel_config::author::{self, Genesis, Stamp};
+use msp::issue::{Organization, Source};
+use msp::{PublicKey, Role, Signer};
+
+use crate::host::{Host, Key};
+use crate::rules::Rules;
+
+const CHANNEL: &str = "channel";
+
+struct Node {
+    msp: Signer,
+    tls: Signer,
+}
+
+impl Node {
+    fn signer(&self, key: Key) -> &Signer {
+        if key == Key::Msp { &self.msp } else { &self.tls }
+    }
+}
+
+impl Host for Node {
+    fn identity(&self) -> &Bytes {
+        self.msp.serialized()
+    }
+
+    fn public_key(&self, key: Key) -> &PublicKey {
+        self.signer(key).key().public_key()
+    }
+
+    fn sign(&self, key: Key, message: &[u8]) -> Bytes {
+        self.signer(key).sign(message)
+    }
+
+    fn unix_time(&self) -> i64 {
+        1_800_000_000
+    }
+}
+
+/// A channel of four nodes of one organization.
+struct Consortium {
+    organization: Organization,
+    genesis: Genesis,
+    nodes: Vec<Arc<Node>>,
+}
+
+impl Consortium {
+    fn new(shape: Shape) -> Self {
+        let organization = Organization::new("org", "org", Source::Seed(1)).unwrap();
+        let mut genesis = Genesis::new(CHANNEL, shape);
+        genesis.orderer_organizations = vec![author::Organization { name: "org".into(), msp: organization.config() }];
+        let mut nodes = Vec::new();
+        for id in 1..=4 {
+            let credential = organization.ca.member(&format!("node{id}"), Some(Role::Orderer)).unwrap();
+            let certificate = Bytes::from(credential.certificate_pem.clone());
+            genesis.nodes.push(author::Node {
+                id: id.into(),
+                host: "node".into(),
+                port: id,
+                endpoint: None,
+                msp_id: "org".into(),
+                identity: certificate.clone(),
+                client_tls_cert: certificate.clone(),
+                server_tls_cert: certificate,
+            });
+            let [msp, tls] = [(); 2].map(|()| credential.signer("org").unwrap());
+            nodes.push(Arc::new(Node { msp, tls }));
+        }
+        Self { organization, genesis, nodes }
+    }
+
+    fn client(&self) -> Signer {
+        self.organization.signer("client", Role::Client).unwrap()
+    }
+
+    fn rules_at(&self, node: usize) -> Arc<Rules> {
+        let config = crate::stock::load_config(&self.genesis.block(Stamp::default()).data.unwrap().data[0]);
+        Rules::new(config.unwrap(), self.nodes[node].clone())
+    }
+}
