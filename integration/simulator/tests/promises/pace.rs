@@ -1,8 +1,10 @@
 //! Peers pay for each block, and clients for each wait.
 
-use simulator::{Setup, ms, secs};
+use mir::Message::Commit;
+use simulator::cast::id_of;
+use simulator::{Fate, Setup, ms, secs};
 
-use crate::{started, trickle, wait_for};
+use crate::{led_by, record, started, trickle, wait_for};
 
 #[test]
 fn many_leaders_with_a_request_each_do_not_flood_peers_with_blocks() {
@@ -33,4 +35,19 @@ fn a_quiet_channel_makes_one_block_in_each_batch_timer_however_long_its_links() 
 fn a_lone_request_does_not_wait_for_the_batch_timer() {
     let mut world = started(Setup { batch_timer: secs(2), ..Setup::real(4) });
     assert!(trickle(&mut world, &[0, 1, 2, 3], secs(3), 8)[7] < ms(100));
+}
+
+#[test]
+fn empty_slots_are_run_for_an_overdue_request_only_until_it_is_ordered() {
+    let options = chain::Options { narrow: false, ..Default::default() };
+    let mut world = started(Setup { options, latency: ms(40), ..Setup::real(4) });
+    // Its leader takes a little too long to validate it.
+    world.slow_workers(3, ms(1200));
+    let (tape, request) = (record(&mut world, |_| Fate::Pass), led_by(&mut world, 3));
+    (0..3).for_each(|node| _ = world.broadcast(node, &request));
+    wait_for(&mut world, &[id_of(&request)]);
+    world.run_for(secs(20));
+    let slot = |(.., message): &(_, _, _)| if let Commit(claim) = message { Some(claim.slot.0) } else { None };
+    let slots = tape.borrow().iter().filter_map(slot).max().unwrap();
+    assert!((16..100).contains(&slots), "{slots} slots were run");
 }
