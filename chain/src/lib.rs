@@ -6,7 +6,7 @@
 //! - `interface`, `host`: what a driver sees, and what it provides. [`limits`]: what it lets wait.
 //! - `rules`: what a config admits. An envelope becomes [`Admitted`] only here.
 //! - `era`: the consenters and keys between two config blocks.
-//! - `seal`: from a delivered batch to a block that a peer accepts.
+//! - `seal`: from a delivered batch to a block that a peer accepts. `foresight`: the blocks that can be signed early.
 //! - `stock`: blocks that Mir did not order: the genesis block, and a stock orderer's.
 //! - `seen`: the ids of recent transactions.
 //! - `intake`, `store`: the two write queues, and what waits for them.
@@ -17,6 +17,7 @@
 mod abilities;
 mod chain;
 mod era;
+mod foresight;
 mod host;
 mod intake;
 mod interface;

@@ -8,7 +8,7 @@
 //! - `notices`: logging and counting what Mir reports.
 //! - `removal`: keeping the bodies when a consenter leaves.
 //! - `pipeline`: blocks between delivery and the disk.
-//! - `signing`: gathering their signatures. `foresight`: signing them before they are delivered.
+//! - `signing`: signing them, and gathering the others' signatures.
 //! - `gossip`: heartbeats.
 //! - `catch_up`: pulling sealed blocks.
 //! - `backfill`: pulling their bodies.
@@ -16,7 +16,6 @@
 mod backfill;
 mod catch_up;
 mod eras;
-mod foresight;
 mod gossip;
 mod inbound;
 mod notices;
@@ -39,6 +38,7 @@ pub use open::{OpenError, Opened};
 
 use crate::abilities::Announced;
 use crate::era::Era;
+use crate::foresight::Foresight;
 use crate::intake::Intake;
 use crate::interface::{Action, Counters, Event, KeyId, Membership, Options, Report};
 use crate::job::{Done, Job, Task};
@@ -70,7 +70,7 @@ pub struct Chain {
     removals: removal::Removals,
     store: Store,
     pipeline: pipeline::Pipeline,
-    foresight: foresight::Foresight,
+    foresight: Foresight,
     gossip: gossip::Gossip,
     announced: Announced,
     catch_up: catch_up::CatchUp,

@@ -1,4 +1,4 @@
-//! Gathering the signatures of delivered blocks.
+//! Signing blocks, early where that is safe, and gathering the signatures of delivered ones.
 //!
 //! A delivered block is final, so it may be signed in any form. A node uses the one in which the others have likely
 //! signed. Where that fails, all fall back on format 1, which needs no agreement.
@@ -10,10 +10,12 @@ use mir::{NodeId, Refused, require};
 use super::Chain;
 use super::gossip::STALL;
 use super::pipeline::{DEPTH, Unsealed};
+use crate::abilities::Abilities;
 use crate::era::Era;
 use crate::interface::KeyId;
 use crate::message::Message;
 use crate::seal::{Form, Share};
+use crate::store::Outgoing;
 
 /// A correct node signs a block in one epoch, perhaps again in the next, and then in format 1.
 const TRIES_WITH_AN_EPOCH: usize = 2;
@@ -42,6 +44,36 @@ impl Unsealed {
 }
 
 impl Chain {
+    /// Whether the blocks that this node signs now name an epoch. A node of the first release cannot read those, so
+    /// every consenter must have said that it can, unless the chain shows that they once did.
+    pub(super) fn uses_format_2(&self) -> bool {
+        let census = self.announced.census(Abilities::FORMAT_2);
+        let is_agreed = census.unable == 0 && (census.unheard == 0 || self.store.has_format_2());
+        is_agreed && Abilities::of(&self.options).has(Abilities::FORMAT_2)
+    }
+
+    /// The form in which this node signs a block first.
+    pub(super) fn usual_form(&self) -> Form {
+        self.replica.as_ref().filter(|_| self.uses_format_2()).map(|replica| replica.config().epoch)
+    }
+
+    /// Call this only when the replica's records have been taken: each share waits for them, as its COMMIT does.
+    pub(super) fn sign_early(&mut self) {
+        let (Some(era), Some(replica), Some(epoch)) = (&self.era, &self.replica, self.usual_form()) else { return };
+        let (Some(me), Some(tip)) = (era.me(), self.pipeline.tip()) else { return };
+        if !era.allows_early_seals || self.pipeline.ends_era() {
+            return;
+        }
+        self.foresight.review(epoch, tip, replica.next_slot());
+        let (batch_at, mut shares) = (|slot| replica.prepared_or_decided(slot), Vec::new());
+        while let Some(seal) = self.foresight.foresee(era, tip, batch_at, |id| self.seen.contains(id)) {
+            shares.push(Message::share(seal.id.number, Some(epoch), seal.sign(era, me, Some(epoch))));
+        }
+        let era = era.origin.hash;
+        self.counters.early_signatures += shares.len() as u64;
+        shares.into_iter().for_each(|share| self.send_synced(Outgoing::EarlyShare(era, share)));
+    }
+
     pub(super) fn on_share(&mut self, from: NodeId, number: u64, form: Form, share: Share) -> Result<(), Refused> {
         let first = self.pipeline.sealed_height();
         require(number >= first, "the block is sealed already")?;

@@ -1,6 +1,6 @@
 //! What a checker lets pass in a leader's batch.
 
-use channel_config::author::{Draft, Signatory, sign_update};
+use channel_config::author::{Signatory, sign_update};
 use fabric_protos::common::{ChannelHeader, HeaderType, SignatureHeader};
 use fabric_protos::{RawEnvelope, block};
 use mir::Kind;
@@ -33,6 +33,10 @@ fn a_transaction_must_be_a_writers_for_this_channel_and_in_canonical_form() {
     ];
     let rules = consortium.rules_at(0);
     assert_eq!(envelopes.map(|it| rules.check(Kind::Ordinary, &it).is_ok()), [true, false, false, false]);
+    let mut only_admins_write = consortium.genesis.draft();
+    let policies = &mut only_admins_write.group(&[]).policies;
+    policies.insert("Writers".into(), policies["Admins"].clone());
+    assert!(consortium.rules_of(&only_admins_write, 0).check(Kind::Ordinary, &transaction(&client, CHANNEL)).is_err());
 }
 
 #[test]

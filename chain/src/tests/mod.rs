@@ -1,6 +1,7 @@
 //! The rules that need no running chain, with real keys. The simulator's scripts test the others.
 
 mod admission;
+mod foresight;
 mod pinned;
 mod seals;
 
@@ -8,14 +9,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use channel_config::Shape;
-use channel_config::author::{self, Genesis, Stamp};
+use channel_config::author::{self, Draft, Genesis, Stamp};
 use msp::issue::{Organization, Source};
 use msp::{PublicKey, Role, Signer};
 
+use crate::era::{BlockId, Era};
 use crate::host::{Host, Key};
 use crate::rules::Rules;
 
 const CHANNEL: &str = "channel";
+const GENESIS: BlockId = BlockId { number: 0, hash: [0; 32] };
 
 struct Node {
     msp: Signer,
@@ -83,7 +86,15 @@ impl Consortium {
     }
 
     fn rules_at(&self, node: usize) -> Arc<Rules> {
-        let config = crate::stock::load_config(&self.genesis.block(Stamp::default()).data.unwrap().data[0]);
+        self.rules_of(&self.genesis.draft(), node)
+    }
+
+    fn rules_of(&self, draft: &Draft, node: usize) -> Arc<Rules> {
+        let config = crate::stock::load_config(&draft.genesis_block(Stamp::default()).data.unwrap().data[0]);
         Rules::new(config.unwrap(), self.nodes[node].clone())
+    }
+
+    fn era_at(&self, node: usize) -> Era {
+        Era::new(GENESIS, 0, self.rules_at(node))
     }
 }

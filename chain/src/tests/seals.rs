@@ -3,18 +3,16 @@
 use mir::{Keys, Kind, NodeId, Slot, Summary};
 
 use super::*;
-use crate::era::{BlockId, Era, EraKeys};
+use crate::era::EraKeys;
 use crate::seal::{Seal, Share};
 
-const GENESIS: BlockId = BlockId { number: 0, hash: [0; 32] };
-
 /// Whether the first `signers` nodes seal a block, if each share is tampered with on its way.
-fn is_sealed(consortium: &Consortium, signers: u16, tamper: impl Fn(&mut Share)) -> bool {
-    let era_at = |node: u16| Era::new(GENESIS, 0, consortium.rules_at(node.into()));
+fn is_sealed(consortium: &Consortium, signers: usize, tamper: impl Fn(&mut Share)) -> bool {
     let block = |era: &Era| Seal::new(era, GENESIS, Slot(0), Summary::new(Kind::Ordinary, vec![[1; 32]], [2; 32], 9));
-    let (era, mut seal) = (era_at(0), block(&era_at(0)));
+    let era = consortium.era_at(0);
+    let mut seal = block(&era);
     for node in 0..signers {
-        let signer = era_at(node);
+        let signer = consortium.era_at(node);
         let mut share = block(&signer).sign(&signer, signer.me().unwrap(), None);
         tamper(&mut share);
         seal.add(&era, signer.me().unwrap(), None, share);

@@ -44,10 +44,10 @@ impl World {
                 *message = Message::StockBlocks { blocks: whole.map(|block| block.encode_to_vec().into()).collect() };
             }
             Message::Blocks { blocks, config, .. } if self.plays(node, Trick::SmuggleConfig) => {
-                *config = made_up_config();
+                let has_config_block = !std::mem::replace(config, made_up_config()).is_empty();
                 let summary =
                     Summary::new(Kind::Config, vec![[7; 32]], block::data_hash(config), config[0].len() as u64);
-                blocks.iter_mut().for_each(|block| block.summary = summary.clone());
+                blocks.iter_mut().filter(|_| !has_config_block).for_each(|block| block.summary = summary.clone());
             }
             Message::StockBlocks { blocks } if self.plays(node, Trick::FalseBlocks) => *blocks = self.false_genesis(),
             Message::Heartbeat(heartbeat) if self.plays(node, Trick::FalseHeartbeats) => {

@@ -81,7 +81,7 @@ pub enum Trick {
     DripBlocks,
     /// Answers it with Mir's blocks in the form of a stock orderer's, which their signatures would pass.
     DisguiseBlocks,
-    /// Answers it with a block's genuine shares, under the summary of a made-up config.
+    /// Answers it with a made-up config: in a genuine config block, or with another block's shares.
     SmuggleConfig,
     FalseDecisions,
     HostileNumbers,

@@ -140,6 +140,20 @@ fn genuine_shares_do_not_get_a_made_up_config_stored() {
 }
 
 #[test]
+fn a_genuine_config_block_does_not_bring_another_config_into_force() {
+    let mut world = started(Setup::wide(4));
+    world.corrupt(0, &[Trick::SmuggleConfig], &[], 1.0);
+    world.crash(3);
+    let update = world.update(Change::MaxMessageCount(2));
+    world.broadcast(1, &update);
+    wait_for(&mut world, &[id_of(&update)]);
+    world.cut(|from, to| to == 3 && from != 0);
+    world.start(3);
+    world.run_for(secs(5));
+    world.settle();
+}
+
+#[test]
 fn a_forwarded_update_that_no_leader_could_wrap_disturbs_nobody() {
     let mut setup = Setup::wide(4);
     (setup.batch_size.absolute_max_bytes, setup.batch_size.preferred_max_bytes) = (12_000, 12_000);

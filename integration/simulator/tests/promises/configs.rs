@@ -68,6 +68,23 @@ fn a_pending_request_is_judged_again_under_a_new_config() {
 }
 
 #[test]
+fn work_that_began_under_the_old_config_brings_no_request_into_the_new_era() {
+    // The leader is still validating the forwarded request, or hashing its batch.
+    for called in [0, 3] {
+        let mut world = started(Setup::wide(4));
+        world.slow_workers(3, ms(600));
+        let mut guests = std::iter::repeat_with(|| world.transaction(Client::Guest, 0));
+        let led_by_n3 = guests.find(|guest| id_of(guest)[0] >= 192).unwrap();
+        let mut updates = std::iter::repeat_with(|| world.update(Change::ExpelGuests));
+        let led_by_n0 = updates.find(|update| id_of(update)[0] < 64).unwrap();
+        assert!(world.broadcast(0, &led_by_n0) && world.broadcast(called, &led_by_n3));
+        world.run_for(secs(5));
+        assert!(world.ordered(&id_of(&led_by_n0)).is_some() && world.ordered(&id_of(&led_by_n3)).is_none());
+        assert_eq!(world.reached()[Feat::InvalidBatches], 0);
+    }
+}
+
+#[test]
 fn a_request_waits_out_the_change_from_etcdraft_to_bft() {
     let mut world = started(Setup { shape: Shape::Raft, ..Setup::of(4) });
     world.isolate(&[3]);
@@ -192,6 +209,23 @@ fn a_removal_waits_until_those_that_stay_hold_the_bodies() {
     assert!((0..3).filter(|&node| world.missing_bodies(node) == 0).count() >= 2);
     world.wipe(3);
     world.settle();
+}
+
+#[test]
+fn a_removal_that_one_node_is_ready_to_propose_is_not_sealed_before_another_holds_the_bodies() {
+    let mut setup = Setup::wide(4);
+    setup.options.backfill = Backfill::OnDemand;
+    let mut world = started(setup);
+    order(&mut world, 3, 40);
+    world.filter(|_, to, message| match message {
+        Message::Lto(lto::Message::Parts { fetch, .. }) if fetch.key == fetch.body && to != 0 => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    let removal = propose(&mut world, 0, Change::Remove(3));
+    world.run_for(secs(30));
+    assert!(world.ordered(&removal).is_none());
+    world.heal();
+    wait_for(&mut world, &[removal]);
 }
 
 #[test]
