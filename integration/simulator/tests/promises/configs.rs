@@ -77,7 +77,10 @@ fn work_that_began_under_the_old_config_brings_no_request_into_the_new_era() {
         let led_by_n3 = guests.find(|guest| id_of(guest)[0] >= 192).unwrap();
         let mut updates = std::iter::repeat_with(|| world.update(Change::ExpelGuests));
         let led_by_n0 = updates.find(|update| id_of(update)[0] < 64).unwrap();
-        assert!(world.broadcast(0, &led_by_n0) && world.broadcast(called, &led_by_n3));
+        assert!(world.broadcast(called, &led_by_n3));
+        world.run_for(ms(50));
+        world.mend(3);
+        assert!(world.broadcast(0, &led_by_n0));
         world.run_for(secs(5));
         assert!(world.ordered(&id_of(&led_by_n0)).is_some() && world.ordered(&id_of(&led_by_n3)).is_none());
         assert_eq!(world.reached()[Feat::InvalidBatches], 0);
