@@ -83,7 +83,7 @@ fn work_that_began_under_the_old_config_brings_no_request_into_the_new_era() {
         assert!(world.broadcast(0, &led_by_n0));
         world.run_for(secs(5));
         assert!(world.ordered(&id_of(&led_by_n0)).is_some() && world.ordered(&id_of(&led_by_n3)).is_none());
-        assert_eq!(world.reached()[Feat::InvalidBatches], 0);
+        assert_eq!(world.reached()[Feat::Ungracious], 0, "a correct leader proposed it");
     }
 }
 
