@@ -44,7 +44,7 @@ impl EraKeys {
 
 impl mir::Keys for EraKeys {
     fn sign(&self, statement: &[u8]) -> Signature {
-        self.rules.host().sign(vote_key(self.rules.config()), &self.in_era(statement))
+        self.rules.host().sign(own_vote_key(&self.rules), &self.in_era(statement))
     }
 
     fn verify(&self, signer: NodeId, statement: &[u8], signature: &[u8]) -> bool {
@@ -118,6 +118,14 @@ fn vote_key(config: &ChannelConfig) -> Key {
     }
 }
 
+/// A stock Raft node finds itself by its server certificate, and a lone one never shows its client certificate.
+fn own_vote_key(rules: &Rules) -> Key {
+    match (vote_key(rules.config()), rules.config().consenters()) {
+        (Key::Tls, [only]) if only.vote_key == *rules.host().public_key(Key::TlsServer) => Key::TlsServer,
+        (usual, _) => usual,
+    }
+}
+
 pub(crate) fn removes_a_consenter(old: &ChannelConfig, new: &ChannelConfig) -> bool {
     !old.consenters().iter().all(|consenter| stays(consenter, new))
 }
@@ -133,5 +141,5 @@ pub(crate) fn vote_keys(config: &ChannelConfig) -> Vec<KeyId> {
 
 /// The key by which this config would know this node.
 pub(crate) fn own_key(rules: &Rules) -> KeyId {
-    KeyId(rules.host().public_key(vote_key(rules.config())).id())
+    KeyId(rules.host().public_key(own_vote_key(rules)).id())
 }

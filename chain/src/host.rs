@@ -4,13 +4,15 @@ use bytes::Bytes;
 use fabric_protos::Digest;
 use msp::{Identity, PublicKey};
 
-/// One of a node's two keys.
+/// One of a node's keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Key {
     /// Signs blocks and config transactions, and votes on `BFT` channels.
     Msp,
     /// The cluster's TLS client key. Signs votes on `etcdraft` channels, whose config names no MSP identities.
     Tls,
+    /// The key of the listener that orderers dial. It stands in for `Tls` on a channel of one node that lists it.
+    TlsServer,
 }
 
 /// The node's keys, the signature primitives and the date. None of it blocks.

@@ -199,6 +199,15 @@ pub struct Report {
     pub counters: Counters,
 }
 
+/// What keeps a node from doing its job.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Trouble {
+    /// With the way out.
+    pub reason: String,
+    /// The node cannot follow the chain, so its readers are better off at another.
+    pub is_adrift: bool,
+}
+
 /// A count for each [`Reason`].
 #[derive(Clone, Copy, Default)]
 pub struct ByReason([u64; Reason::ALL.len()]);

@@ -39,7 +39,7 @@ pub use host::{Host, Key};
 pub use intake::IntakeWrite;
 pub use interface::{
     Action, Backfill, ByReason, Counters, Event, KeyId, Membership, NEWEST_FORMAT, Options, Origin, Report, Scale,
-    Sender, Ticket,
+    Sender, Ticket, Trouble,
 };
 pub use job::{Cost, Job, Outcome};
 pub use lto::{WINDOW_BYTES as INTAKE_WINDOW_BYTES, WINDOW_REQUESTS as INTAKE_WINDOW_REQUESTS};

@@ -123,7 +123,7 @@ impl Rules {
             _ => Kind::Ordinary,
         };
         if kind == Kind::Ordinary && self.config.in_maintenance() {
-            let info = "normal transactions are rejected: the channel is in maintenance mode".into();
+            let info = "normal transactions are rejected: maintenance mode".into();
             return Err(Refusal { status: Status::ServiceUnavailable, info });
         }
         let (id, creator) = self.authorize(envelope, opened, unix_time)?;

@@ -1,7 +1,7 @@
 //! Blocks that Mir did not order: a channel's genesis block, and the blocks of a stock orderer before a takeover.
 
 use bytes::Bytes;
-use channel_config::{ChannelConfig, ConfigError};
+use channel_config::{ChannelConfig, ConfigError, Shape};
 use fabric_protos::common::Block;
 use fabric_protos::{Digest, Malformed, RawEnvelope, block, sha256};
 use ledger::{Reader, Sealed};
@@ -39,8 +39,19 @@ pub(crate) struct Checked {
     pub config: Option<ChannelConfig>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    /// The stock orderer that this node replaces.
+    OwnLedger,
+    Elsewhere,
+}
+
 /// `after` is the block before and the config in force; `None` for a genesis block, whose signatures nobody checks.
-pub(crate) fn check(block: Block, after: Option<(BlockId, &ChannelConfig)>) -> Result<Checked, BadBlock> {
+pub(crate) fn check(
+    block: Block,
+    after: Option<(BlockId, &ChannelConfig)>,
+    source: Source,
+) -> Result<Checked, BadBlock> {
     let header = block.header.ok_or(Malformed::Missing("block header"))?;
     let metadata = block.metadata.ok_or(Malformed::Missing("block metadata"))?;
     let envelopes = block.data.map(|data| data.data).filter(|data| !data.is_empty()).ok_or(Malformed::EmptyBlock)?;
@@ -57,9 +68,14 @@ pub(crate) fn check(block: Block, after: Option<(BlockId, &ChannelConfig)>) -> R
         None if !is_config => return Err(BadBlock::NoConfig(number)),
         None => {}
         Some((previous, _)) if header.previous_hash != previous.hash[..] => return Err(BadBlock::BrokenLink(number)),
-        Some((_, config)) => {
-            config.verify_block(&header, &metadata).map_err(|cause| BadBlock::Unsigned(number, cause.to_string()))?;
-        }
+        Some((_, config)) => match config.verify_block(&header, &metadata) {
+            Ok(()) => {}
+            // Each Raft node signs its own copy, also with an identity that is revoked by then.
+            Err(cause) if source == Source::OwnLedger && config.shape() == Shape::Raft => {
+                tracing::warn!(block = number, %cause, "This node's own signature is bad, so peers need another's copy");
+            }
+            Err(cause) => return Err(BadBlock::Unsigned(number, cause.to_string())),
+        },
     }
     let mut requests =
         envelopes.iter().map(|bytes| RawEnvelope::parse(bytes.clone())).collect::<Result<Vec<_>, _>>()?;
@@ -109,7 +125,10 @@ impl Importer {
 
     /// Checks the next block, and returns what to write: the block, its data hash and its body.
     pub fn check(&mut self, block: Block) -> Result<(Sealed, Digest, Vec<Bytes>), BadBlock> {
-        let checked = check(block, self.tip.as_ref().map(|(id, config)| (*id, config)))?;
+        let checked = check(block, self.tip.as_ref().map(|(id, config)| (*id, config)), Source::OwnLedger)?;
+        if checked.config.as_ref().is_some_and(ChannelConfig::is_system_channel) {
+            return Err(ConfigError::SystemChannel.into());
+        }
         let config = checked.config.or_else(|| self.tip.take().map(|(_, config)| config));
         self.tip = config.map(|config| (checked.id, config));
         Ok((checked.sealed, checked.body, checked.envelopes))

@@ -172,6 +172,10 @@ impl ChannelConfig {
             || msp_ids.iter().all(|id| demand::is_met_by_any_orderer(policy, id))
     }
 
+    pub fn is_system_channel(&self) -> bool {
+        self.sections.has_consortiums
+    }
+
     /// Where peers and clients reach the orderers, as `host:port`.
     pub fn endpoints(&self) -> Vec<String> {
         let organizations = &self.sections.orderer.organizations;

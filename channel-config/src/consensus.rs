@@ -75,12 +75,13 @@ pub(crate) fn consenters(orderer: &Orderer) -> Result<Vec<Consenter>, ConfigErro
     let read = |entry| {
         let consenter = read_consenter(shape, entry)?;
         // What a node finds itself by, or is known to others by, must be its alone.
-        let own_key = match shape {
-            Shape::Bft => ("identity key", &consenter.vote_key),
-            Shape::Raft => ("TLS server key", &consenter.server_tls_key),
+        let keys = match shape {
+            Shape::Bft => vec![("identity key", &consenter.vote_key)],
+            Shape::Raft => {
+                vec![("TLS server key", &consenter.server_tls_key), ("TLS client key", &consenter.client_tls_key)]
+            }
         };
-        let keys =
-            [own_key, ("TLS client key", &consenter.client_tls_key)].map(|(what, key)| (what, key.id().to_vec()));
+        let keys = keys.into_iter().map(|(what, key)| (what, key.id().to_vec()));
         for (what, mark) in [("id", entry.id.to_be_bytes().to_vec())].into_iter().chain(keys) {
             if let Some(other) = owners.insert((what, mark), entry) {
                 return Err(refusal(entry, format!("has the same {what} as consenter {}", describe(other))));

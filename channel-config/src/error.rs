@@ -97,7 +97,7 @@ pub enum UpdateError {
     TooManySignatures { count: usize, bytes: usize },
     #[error("the update reads {element} at version {read}, but {}; compute it again from the newest config", at(*.current))]
     StaleRead { element: String, read: u64, current: Option<u64> },
-    #[error("the update writes {element} at version {written}, but {}; a new element takes 0, a changed one the next version", at(*.current))]
+    #[error("the update writes {element} at version {written}, but {}", next_version(*.current))]
     WrongVersion { element: String, written: u64, current: Option<u64> },
     #[error("the update would have no effect")]
     NoEffect,
@@ -116,6 +116,18 @@ pub enum UpdateError {
     Bft(String),
     #[error("the config is not the one that its update produces")]
     Mismatch,
+}
+
+fn next_version(current: Option<u64>) -> String {
+    match current {
+        None => "a new element takes version 0".to_owned(),
+        Some(version) => {
+            let next = version.saturating_add(1);
+            format!(
+                "its next version is {next}; if the update is not in force already, compute it again from the newest config"
+            )
+        }
+    }
 }
 
 fn at(version: Option<u64>) -> String {

@@ -9,12 +9,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use fabric_protos::common::Block;
 use fabric_protos::{Digest, block};
-use mir::{Kind, Refused, Time, require};
+use mir::{Committee, Kind, NodeId, Refused, Time, require};
 use prost::Message as _;
 
 use super::Chain;
 use super::pipeline::{DEPTH, Unsynced};
-use crate::era::BlockId;
+use crate::era::{BlockId, Era};
 use crate::interface::KeyId;
 use crate::job::{TRANSFER_BLOCKS, Task};
 use crate::message::{Message, Transfer};
@@ -54,6 +54,17 @@ pub(super) struct CatchUp {
     vouched: BTreeMap<KeyId, Vec<Digest>>,
     /// The nodes for which blocks are being read.
     reading: BTreeSet<KeyId>,
+    /// A block's number, and the consenters whose block of that number does not continue this node's chain.
+    dissent: (u64, BTreeSet<NodeId>),
+}
+
+/// What became of a block from another node.
+enum Taken {
+    Sealed,
+    /// It is not the next one, or there is no room for it now.
+    NotNow,
+    /// Its signatures are not for a block that follows this node's.
+    Foreign,
 }
 
 impl CatchUp {
@@ -154,7 +165,7 @@ impl Chain {
 
     pub(super) fn on_blocks(
         &mut self,
-        from: KeyId,
+        (from, voter): (KeyId, Option<NodeId>),
         first: u64,
         blocks: Vec<Transfer>,
         forms: Vec<Form>,
@@ -164,9 +175,15 @@ impl Chain {
         let before = self.pipeline.sealed_height();
         let forms = forms.into_iter().chain(std::iter::repeat(None));
         for ((number, transfer), form) in (first..first.saturating_add(TRANSFER_BLOCKS)).zip(blocks).zip(forms) {
-            if number >= before && !self.take_block(number, transfer, form, &config) {
-                break;
+            if number < before {
+                continue;
             }
+            match self.take_block(number, transfer, form, &config) {
+                Taken::Sealed => continue,
+                Taken::NotNow => {}
+                Taken::Foreign => voter.into_iter().for_each(|voter| self.note_dissent(voter, number)),
+            }
+            break;
         }
         self.seal_blocks();
         let gained = self.pipeline.sealed_height() - before;
@@ -175,23 +192,41 @@ impl Chain {
         require(gained > 0, "the blocks are not new, or do not verify")
     }
 
-    /// Says whether the block's seal is complete now.
-    fn take_block(&mut self, number: u64, transfer: Transfer, form: Form, config: &[Bytes]) -> bool {
+    /// Of f+1 consenters one is correct, and a correct node's block always continues the channel's chain.
+    fn note_dissent(&mut self, voter: NodeId, number: u64) {
+        if self.catch_up.dissent.0 != number {
+            self.catch_up.dissent = (number, BTreeSet::new());
+        }
+        self.catch_up.dissent.1.insert(voter);
+        let faults = self.era.as_ref().and_then(Era::committee).map_or(usize::MAX, Committee::faults);
+        if self.catch_up.dissent.1.len() > faults {
+            self.halt(format!(
+                "this node is on a fork: the other consenters' block {number} does not follow from its own blocks. It \
+                 may have been restored from a newer backup than they were. Keep a copy of its ledger, remove the \
+                 channel here, and join it again"
+            ));
+        }
+    }
+
+    fn take_block(&mut self, number: u64, transfer: Transfer, form: Form, config: &[Bytes]) -> Taken {
         let Transfer { slot, summary, shares } = transfer;
-        let (Some(era), Some(tip)) = (&self.era, self.pipeline.tip()) else { return false };
+        let (Some(era), Some(tip)) = (&self.era, self.pipeline.tip()) else { return Taken::NotNow };
         let complete = |seal: &mut Seal| {
             shares.into_iter().take(era.nodes.len()).for_each(|(node, share)| seal.add(era, node, form, share));
             seal.is_complete()
         };
         if let Some(delivered) = self.pipeline.unsealed.iter_mut().find(|block| block.seal.id.number == number) {
             if delivered.seal.summary.digest() != summary.digest() || !complete(&mut delivered.seal) {
-                return false;
+                return Taken::Foreign;
             }
         } else {
             let mut seal = Seal::new(era, tip, slot, summary.clone());
             let fits = seal.id.number == number && !self.pipeline.ends_era() && self.pipeline.len() < 2 * DEPTH;
-            if !fits || !complete(&mut seal) || !self.agrees_with_join_block(seal.id) {
-                return false;
+            if fits && !complete(&mut seal) {
+                return Taken::Foreign;
+            }
+            if !fits || !self.agrees_with_join_block(seal.id) {
+                return Taken::NotNow;
             }
             self.seen.extend(summary.ids());
             self.lto.forget(summary.ids());
@@ -204,7 +239,7 @@ impl Chain {
             self.on_body(summary.body(), config);
             self.store.add_body(summary.body(), config.to_vec());
         }
-        true
+        Taken::Sealed
     }
 
     pub(super) fn on_stock_blocks(&mut self, from: KeyId, blocks: Vec<Bytes>) -> Result<(), Refused> {
@@ -246,7 +281,11 @@ impl Chain {
             return Ok(false);
         }
         block::check_data(block.data.as_ref().map_or(&[], |data| &data.data))?;
-        let checked = stock::check(block, self.pipeline.tip().zip(self.era.as_ref().map(|era| era.config())))?;
+        let checked = stock::check(
+            block,
+            self.pipeline.tip().zip(self.era.as_ref().map(|era| era.config())),
+            stock::Source::Elsewhere,
+        )?;
         // A genesis block has no signature and a Raft block has one, so f+1 nodes must show the same. In a takeover
         // a single node may have the last block, and the operators' own ledgers are the trust.
         let proves_itself = self.era.as_ref().is_some_and(is_identified) || self.history.taking_over;

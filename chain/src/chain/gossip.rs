@@ -25,6 +25,8 @@ pub(super) struct Heard {
     pub height: u64,
     pub at: Time,
     stalled_since: Time,
+    /// It has as many blocks as this node, and yet is in another era.
+    is_on_another_chain: bool,
 }
 
 #[derive(Default)]
@@ -66,6 +68,16 @@ impl Gossip {
         let heard =
             self.heard().map(|(key, heard)| (key, heard.at)).chain(self.removed.iter().map(|(&key, &at)| (key, at)));
         heard.filter(|(_, at)| now < *at + 2 * IDLE_INTERVAL).map(|(key, _)| key).collect()
+    }
+
+    /// The contacts that have missed two heartbeats, or never sent one.
+    pub fn unheard(&self, now: Time) -> Vec<KeyId> {
+        let alive = self.alive(now);
+        self.contacts().filter(|contact| !alive.contains(contact)).collect()
+    }
+
+    pub fn on_another_chain(&self) -> Vec<KeyId> {
+        self.heard().filter(|(_, heard)| heard.is_on_another_chain).map(|(key, _)| key).collect()
     }
 
     pub fn announce(&mut self, wants_reply: bool) {
@@ -146,7 +158,9 @@ impl Chain {
         };
         let stalled_since = heard.filter(|heard| heard.height == height).map_or(self.now, |heard| heard.stalled_since);
         let stalled = self.now >= stalled_since + STALL;
-        *heard = Some(Heard { height, at: self.now, stalled_since: if stalled { self.now } else { stalled_since } });
+        let is_on_another_chain = mir.is_some() && in_my_era.is_none() && height == self.pipeline.height();
+        let stalled_since = if stalled { self.now } else { stalled_since };
+        *heard = Some(Heard { height, at: self.now, stalled_since, is_on_another_chain });
 
         let (Some((_, status)), Some(voter), Some(replica)) = (in_my_era, voter, &mut self.replica) else { return };
         // A node drops the offers that reach it before its replica runs.

@@ -50,7 +50,7 @@ impl Chain {
             }
             Message::NeedBlocks { first } => self.on_need_blocks(from, first),
             Message::Blocks { first, blocks, config, epochs } => {
-                self.on_blocks(from, first, blocks, epochs.0.unwrap_or_default(), config)
+                self.on_blocks((from, voter.ok()), first, blocks, epochs.0.unwrap_or_default(), config)
             }
             Message::StockBlocks { blocks } => self.on_stock_blocks(from, blocks),
         }

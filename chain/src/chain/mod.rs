@@ -12,6 +12,7 @@
 //! - `gossip`: heartbeats.
 //! - `catch_up`: pulling sealed blocks.
 //! - `backfill`: pulling their bodies.
+//! - `trouble`: why the node is not doing its job.
 
 mod backfill;
 mod catch_up;
@@ -25,6 +26,7 @@ mod pipeline;
 mod removal;
 mod signing;
 mod submit;
+mod trouble;
 
 use std::collections::VecDeque;
 use std::sync::Arc;

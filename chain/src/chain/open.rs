@@ -124,7 +124,7 @@ fn apply_origin(ledger: &mut Ledger, origin: &Origin) -> Result<Option<(BlockId,
     if ledger.reader().height() > header.number {
         Ok(None)
     } else if header.number == 0 {
-        let genesis = stock::check(join.clone(), None)?;
+        let genesis = stock::check(join.clone(), None, stock::Source::Elsewhere)?;
         ledger.write(&[(genesis.body, genesis.envelopes)], &[genesis.sealed])?;
         Ok(None)
     } else {

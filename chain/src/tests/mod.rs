@@ -4,6 +4,7 @@ mod admission;
 mod foresight;
 mod pinned;
 mod seals;
+mod takeover;
 
 use std::sync::Arc;
 

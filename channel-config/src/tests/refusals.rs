@@ -29,10 +29,11 @@ fn a_wrong_block_validation_policy_is_refused_with_what_it_needs() {
 fn consenters_must_be_readable_and_distinct() {
     for shape in SHAPES {
         assert_refused(with_nodes(shape, |nodes| nodes[1].server_tls_cert = "junk".into()), "unusable server_tls_cert");
-        let share_key = |nodes: &mut [Node]| nodes[1].client_tls_cert = nodes[0].client_tls_cert.clone();
-        assert_refused(with_nodes(shape, share_key), "same TLS client key as consenter 1");
         assert_refused(apply(&channel(shape), |draft| draft.set_consenters(&[])), "no consenters");
     }
+    let share_key = |nodes: &mut [Node]| nodes[1].client_tls_cert = nodes[0].client_tls_cert.clone();
+    assert_refused(with_nodes(Shape::Raft, share_key), "same TLS client key as consenter 1");
+    with_nodes(Shape::Bft, share_key).unwrap();
     let renewed = issuer("ord").ca.renew(&credential("ord", 1)).unwrap().certificate_pem;
     assert_refused(with_nodes(Shape::Bft, |nodes| nodes[1].identity = renewed.into()), "same identity key");
     assert_refused(with_nodes(Shape::Bft, |nodes| nodes[1].id = 1), "same id");

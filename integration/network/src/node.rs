@@ -106,11 +106,11 @@ impl Node {
         (reply.status.as_u16(), String::from_utf8_lossy(&reply.body).into_owned())
     }
 
-    /// Waits until `/healthz` has this status, and gives its text.
+    /// Waits until `/healthz/channels` has this status, and gives its text.
     #[track_caller]
     pub fn await_health(&self, wanted: u16) -> String {
         eventually(&format!("the health of {} to be {wanted}", self.service), || {
-            let (status, text) = self.operations("/healthz");
+            let (status, text) = self.operations("/healthz/channels");
             ensure!(status == wanted, "{status} {text}");
             Ok(text)
         })

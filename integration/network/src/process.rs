@@ -173,7 +173,7 @@ impl Service {
         String::from_utf8_lossy(&fs::read(self.log_file()).unwrap_or_default()).into_owned()
     }
 
-    fn signal(&self, name: &str) {
+    pub fn signal(&self, name: &str) {
         assert_eq!(self.exit_status(), None, "{self} had ended by itself");
         let pid = self.running.borrow().as_ref().expect("it runs").child.id();
         run(command("sh").args(["-c", &format!("kill -s {name} {pid}")])).expect_code(0);

@@ -128,7 +128,7 @@ impl Host for Member {
     fn public_key(&self, key: Key) -> &PublicKey {
         match key {
             Key::Msp => &self.msp_key,
-            Key::Tls => &self.tls_key,
+            Key::Tls | Key::TlsServer => &self.tls_key,
         }
     }
 

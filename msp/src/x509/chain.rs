@@ -58,13 +58,7 @@ impl Authorities {
     /// read, so every node comes to the same verdict at any time.
     pub fn chain<'a>(&'a self, certificate: &'a Certificate) -> Result<Vec<&'a Certificate>, Error> {
         let moment = certificate.not_before.saturating_add(1);
-        let mut search = Search { authorities: self, moment, checks: 0, found: Vec::new(), obstacle: None };
-        check_usable(certificate, moment)?;
-        if self.is_root(certificate) {
-            search.finish(&[certificate]);
-        } else {
-            search.extend(&mut vec![certificate], certificate)?;
-        }
+        let mut search = self.search(certificate, moment, Usage::Server)?;
         let Some(chain) = search.found.pop() else {
             return Err(search.obstacle.unwrap_or_else(|| unknown_issuer(certificate)));
         };
@@ -79,11 +73,34 @@ impl Authorities {
         }
         Ok(chain)
     }
+
+    /// Whether a TLS client's certificate has any chain at this moment.
+    pub fn vouch_for_client(&self, certificate: &Certificate, moment: i64) -> bool {
+        self.search(certificate, moment, Usage::Client).is_ok_and(|search| !search.found.is_empty())
+    }
+
+    fn search<'a>(&'a self, certificate: &'a Certificate, moment: i64, usage: Usage) -> Result<Search<'a>, Error> {
+        let mut search = Search { authorities: self, moment, usage, checks: 0, found: Vec::new(), obstacle: None };
+        check_usable(certificate, moment)?;
+        if self.is_root(certificate) {
+            search.finish(&[certificate]);
+        } else {
+            search.extend(&mut vec![certificate], certificate)?;
+        }
+        Ok(search)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Usage {
+    Server,
+    Client,
 }
 
 struct Search<'a> {
     authorities: &'a Authorities,
     moment: i64,
+    usage: Usage,
     checks: usize,
     found: Vec<Vec<&'a Certificate>>,
     /// Why a path was given up: the explanation if none is found.
@@ -133,7 +150,7 @@ impl<'a> Search<'a> {
     }
 
     fn finish(&mut self, chain: &[&'a Certificate]) {
-        match check_whole(chain) {
+        match check_whole(chain, self.usage) {
             Ok(()) => self.found.push(chain.to_vec()),
             Err(obstacle) => self.obstacle = Some(obstacle),
         }
@@ -164,9 +181,12 @@ fn check_usable(certificate: &Certificate, moment: i64) -> Result<(), Error> {
 }
 
 /// The rules that span a chain.
-fn check_whole(chain: &[&Certificate]) -> Result<(), Error> {
+fn check_whole(chain: &[&Certificate], usage: Usage) -> Result<(), Error> {
     for (height, certificate) in chain.iter().enumerate() {
-        if !certificate.extensions.allows_server_auth {
+        if usage == Usage::Client && !certificate.extensions.allows_client_auth {
+            return Err(certificate.refusal("has an extended key usage without clientAuth"));
+        }
+        if usage == Usage::Server && !certificate.extensions.allows_server_auth {
             return Err(certificate.refusal(
                 "has an extended key usage without serverAuth, which Fabric refuses; add that usage or drop the extension",
             ));

@@ -34,6 +34,7 @@ pub struct Extensions {
     pub signs_certificates: bool,
     /// Fabric leaves Go's default in place, which asks every certificate in a chain to allow TLS server use.
     pub allows_server_auth: bool,
+    pub allows_client_auth: bool,
     pub key_id: Option<Vec<u8>>,
     pub alternative_names: Option<Vec<Name>>,
     pub name_constraints: Option<NameConstraints>,
@@ -44,7 +45,8 @@ pub struct Extensions {
 
 impl Extensions {
     pub fn read(extensions: &[X509Extension<'_>]) -> Result<Self, String> {
-        let mut all = Self { signs_certificates: true, allows_server_auth: true, ..Self::default() };
+        let mut all =
+            Self { signs_certificates: true, allows_server_auth: true, allows_client_auth: true, ..Self::default() };
         let mut seen = HashSet::new();
         for extension in extensions {
             let oid = extension.oid.to_id_string();
@@ -79,6 +81,7 @@ impl Extensions {
             ParsedExtension::ExtendedKeyUsage(usage) => {
                 let lists_none = der::sequence_content(extension.value)?.is_empty();
                 self.allows_server_auth = lists_none || usage.any || usage.server_auth;
+                self.allows_client_auth = lists_none || usage.any || usage.client_auth;
             }
             ParsedExtension::SubjectAlternativeName(names) => {
                 let names = Name::read_all(&names.general_names)?;

@@ -37,6 +37,13 @@ pub fn not_after(der: &[u8]) -> Result<i64, Error> {
     Ok(decode(der)?.validity().not_after.timestamp())
 }
 
+/// Whether Go's TLS would take a client's certificate at this Unix time. All certificates are in DER.
+pub fn is_trusted_client(leaf: &[u8], intermediates: &[&[u8]], roots: &[&[u8]], moment: i64) -> bool {
+    let parse = |list: &[&[u8]]| list.iter().filter_map(|der| Certificate::from_der(der).ok()).collect();
+    let authorities = Authorities::new(parse(roots), parse(intermediates));
+    Certificate::from_der(leaf).is_ok_and(|leaf| authorities.vouch_for_client(&leaf, moment))
+}
+
 pub fn decode(der: &[u8]) -> Result<X509Certificate<'_>, Error> {
     if der.len() > MAX_CERTIFICATE_BYTES {
         let size = der.len();

@@ -70,6 +70,7 @@ impl Keys {
         match key {
             Key::Msp => self.signer.key(),
             Key::Tls => self.tls.cluster_key(),
+            Key::TlsServer => self.tls.cluster_server_key(),
         }
     }
 }

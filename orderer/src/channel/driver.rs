@@ -16,12 +16,14 @@ use tokio::time::sleep;
 use tracing::{Span, info, warn};
 
 use super::inbox::{Inbox, Inputs};
+use super::vigil::Vigil;
 use super::window::{Load, Receipt, Window};
-use super::{Channel, Phase};
+use super::{Channel, Phase, advice};
 use crate::cluster::{LinkEvent, Links};
 
 /// Hashing this much costs less than handing the job to another thread.
 const INLINE_HASH_BYTES: usize = 8 << 10;
+const ADVICE_INTERVAL: Duration = Duration::from_hours(6);
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
 pub enum Input {
@@ -59,6 +61,8 @@ pub struct Driver {
     inputs: Inputs,
     window: Window<Admitted>,
     links: Links,
+    vigil: Vigil,
+    next_advice: Duration,
     votes: Arc<Mutex<Journal>>,
     intake: Arc<Mutex<Journal>>,
     ledger_write: Option<JoinHandle<()>>,
@@ -75,6 +79,8 @@ impl Driver {
             votes: Arc::new(votes.into()),
             intake: Arc::new(intake.into()),
             rules: None,
+            vigil: Vigil::default(),
+            next_advice: Duration::ZERO,
             opened_at_config: last_config,
             ledger_write: None,
             intake_write: None,
@@ -147,7 +153,19 @@ impl Driver {
             }
         }
         *self.channel.report.lock() = self.chain.report();
+        self.tell_operators(now);
         Ok(())
+    }
+
+    fn tell_operators(&mut self, now: Duration) {
+        let Some(trouble) = self.vigil.look(now, || self.chain.trouble()) else { return };
+        self.channel.state.send_if_modified(|state| std::mem::replace(&mut state.trouble, trouble) != state.trouble);
+        if let Some(membership) = self.channel.state().membership.filter(|_| now >= self.next_advice) {
+            self.next_advice = now + ADVICE_INTERVAL;
+            let warnings =
+                advice::on_authorities(membership.rules.config(), membership.consenter, &self.channel.context);
+            warnings.iter().for_each(|warning| warn!("{warning}"));
+        }
     }
 
     fn is_current(&self, rules: &Arc<Rules>) -> bool {
@@ -226,6 +244,7 @@ impl Driver {
     }
 
     fn reconfigure(&mut self, membership: Arc<Membership>) {
+        self.next_advice = Duration::ZERO;
         let channel = &self.channel;
         announce(channel.state().membership.as_deref(), &membership);
         let roots = membership.configs.iter().flat_map(|config| config.tls_roots()).collect();
@@ -261,14 +280,8 @@ fn announce(old: Option<&Membership>, new: &Membership) {
         let status = if new.onboarding { "onboarding" } else { "active" };
         info!(consenters = config.consenters().len(), "This node is {relation}, and {status}");
     }
-    if config.one_signature_validates_blocks()
-        && old.is_none_or(|old| !old.rules.config().one_signature_validates_blocks())
-        && config.consenters().len() > 1
-    {
-        warn!(
-            "One signature satisfies this channel's BlockValidation policy, so a single faulty orderer can deceive \
-             its peers. Make the policy demand {} signatures",
-            channel_config::quorum(config.consenters().len())
-        );
+    let known = old.map(|old| advice::on_trust(old.rules.config())).unwrap_or_default();
+    for warning in advice::on_trust(config).iter().filter(|warning| !known.contains(warning)) {
+        warn!("{warning}");
     }
 }

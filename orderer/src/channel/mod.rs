@@ -5,8 +5,10 @@
 //! - `window`: flow control for clients' requests.
 //! - `store`: the channel's files. `takeover`: importing a stock orderer's.
 //! - `blocks`: reading blocks, and waiting for their bodies.
+//! - `vigil`: telling of the chain's troubles. `advice`: and of what is doubtful in its config.
 //! - `context`: what all channels share.
 
+mod advice;
 mod blocks;
 mod context;
 mod driver;
@@ -14,14 +16,16 @@ mod inbox;
 mod store;
 mod supervisor;
 mod takeover;
+mod vigil;
 mod window;
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chain::{Admitted, Membership, Refusal, Report, Rules};
+use chain::{Admitted, Membership, Refusal, Report, Rules, Trouble};
 use fabric_protos::common::Status;
 use fabric_protos::{Opened, RawEnvelope};
 use parking_lot::Mutex;
@@ -42,6 +46,7 @@ use crate::metrics::ChannelMetrics;
 
 /// A channel that has had work and sealed nothing for this long is unhealthy.
 const STALL_LIMIT: Duration = Duration::from_secs(15);
+const READER_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Info {
@@ -85,6 +90,8 @@ pub(crate) struct State {
     pub membership: Option<Arc<Membership>>,
     /// Never ahead of `membership`.
     pub height: u64,
+    /// Only one that has lasted.
+    pub trouble: Option<Trouble>,
 }
 
 impl State {
@@ -139,6 +146,7 @@ pub struct Channel {
     store: Store,
     state: watch::Sender<State>,
     report: Mutex<Report>,
+    next_warning_of_a_reader: Mutex<Duration>,
     closing: CancellationToken,
 }
 
@@ -150,8 +158,9 @@ impl Channel {
             metrics: context.metrics.channel(name),
             context,
             store: Store::new(directory),
-            state: watch::Sender::new(State { phase: Phase::Opening, membership: None, height: 0 }),
+            state: watch::Sender::new(State { phase: Phase::Opening, membership: None, height: 0, trouble: None }),
             report: Mutex::default(),
+            next_warning_of_a_reader: Mutex::default(),
             closing: CancellationToken::new(),
         });
         tokio::spawn(supervisor::run(channel.clone()));
@@ -200,14 +209,36 @@ impl Channel {
     }
 
     pub fn health(&self) -> Result<(), String> {
-        if let Phase::Failed(reason) | Phase::Halted(reason) = &self.state.borrow().phase {
-            return Err(reason.clone());
+        let state = self.state.borrow();
+        if let (Phase::Opening | Phase::Failed(_) | Phase::Halted(_), Some(reason)) = (&state.phase, state.outage()) {
+            return Err(reason.into());
         }
         match self.report.lock().stalled_since.map(|since| self.context.now().saturating_sub(since)) {
             Some(stalled) if stalled > STALL_LIMIT => {
-                Err(format!("there is work, and no block has been sealed for {} s", stalled.as_secs()))
+                let cause = state.trouble.as_ref().map(|trouble| format!(": {}", trouble.reason)).unwrap_or_default();
+                Err(format!("there is work, and no block has been sealed for {} s{cause}", stalled.as_secs()))
             }
             _ => Ok(()),
+        }
+    }
+
+    /// What keeps this node from doing its job, even while the channel has no work that would show it.
+    pub fn trouble(&self) -> Option<String> {
+        self.state.borrow().trouble.as_ref().map(|trouble| trouble.reason.clone())
+    }
+
+    /// Warns, now and then, of a reader that asks for a block beyond the chain that any node has.
+    pub(crate) fn note_reader_ahead(&self, client: SocketAddr, block: u64) {
+        let (height, now) = (self.report.lock().cluster_height, self.context.now());
+        let mut next_warning = self.next_warning_of_a_reader.lock();
+        if block > height && now >= *next_warning {
+            *next_warning = now + READER_WARNING_INTERVAL;
+            tracing::warn!(
+                channel = self.name,
+                %client,
+                "A reader asks for block {block}, past the channel's height of {height}. If it is a peer, the orderers \
+                 were restored from a backup that is older than its ledger, and their next block puts it on a fork"
+            );
         }
     }
 
@@ -269,7 +300,7 @@ impl Channel {
     }
 
     fn enter(&self, phase: Phase) {
-        self.state.send_modify(|state| state.phase = phase);
+        self.state.send_modify(|state| (state.phase, state.trouble) = (phase, None));
     }
 }
 

@@ -8,7 +8,7 @@ use crate::client::{Address, Http, TlsFiles, Transport};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Ask a node's /healthz, and fail with the reason unless it is healthy
+/// Ask how a node's channels are, and fail with the reason unless all are healthy
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  mir-orderer health 127.0.0.1:8443")]
 pub struct Health {

@@ -38,6 +38,7 @@ struct Row {
     missing_bodies: Option<u64>,
     votes: Option<bool>,
     format: Option<u64>,
+    trouble: Option<String>,
     error: Option<String>,
 }
 
@@ -93,6 +94,7 @@ async fn ask(address: &Address, transport: &Transport, author: &Author) -> Resul
             pending: Some(status.pending),
             missing_bodies: Some(status.missing_bodies),
             votes: status.votes,
+            trouble: status.trouble,
             format: Some(status.format.unwrap_or(1).into()),
             ..Row::default()
         },
@@ -121,6 +123,9 @@ fn table(rows: &[Row]) -> anyhow::Result<()> {
         say!(
             "{node:width$}  {height:>8}  {lag:>6}  {epoch:>6}  {leads}  {pending:>7}  {missing:>14}  {votes}  {format:>6}"
         )?;
+    }
+    for (node, trouble) in rows.iter().filter_map(|row| Some((&row.node, row.trouble.as_ref()?))) {
+        say!("{node}: {}", paint(BAD, printable(trouble)))?;
     }
     Ok(())
 }

@@ -55,7 +55,12 @@ impl Http {
     }
 
     pub async fn health(&self) -> Result<(), Error> {
-        self.success(self.request(Method::GET, "/healthz").await?).map(drop)
+        let mut reply = self.request(Method::GET, "/healthz/channels").await?;
+        if reply.status == StatusCode::NOT_FOUND {
+            // The first release, or a stock orderer.
+            reply = self.request(Method::GET, "/healthz").await?;
+        }
+        self.success(reply).map(drop)
     }
 
     pub async fn request(&self, method: Method, path: &str) -> Result<Reply, Error> {

@@ -1,6 +1,7 @@
 //! Outgoing connections. Each is kept up by a task of its own for as long as some channel has a use for it.
 
 use std::collections::HashMap;
+use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use msp::{PublicKey, Signer};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::Status;
 use tonic::body::Body;
 use tracing::{debug, info, warn};
@@ -30,6 +31,8 @@ use crate::tls::Tls;
 
 /// There is no back-off: a node that was away for a day is as welcome as one that was away for a second.
 const REDIAL: Duration = Duration::from_millis(500);
+/// In TLS 1.3 a client's handshake ends before the server has judged its certificate. A refusal comes within this time.
+const VERDICT: Duration = Duration::from_secs(1);
 /// A connection that has been silent this long is pinged.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 /// A ping waits behind whatever the socket holds, which on a connection for bodies may be megabytes.
@@ -150,20 +153,8 @@ impl Target {
         let (mut down_since, mut warned) = (Instant::now(), false);
         loop {
             let redial = connection.redial.notified();
-            match self.dial().await {
-                Ok((sender, running)) => {
-                    if speaks {
-                        info!(%node, "Connected");
-                    }
-                    let counted = Counted::new(&self.metrics.cluster_egress_connections);
-                    connection.up.send_replace(Some(sender));
-                    let ended = running.await;
-                    connection.up.send_replace(None);
-                    drop(counted);
-                    if speaks {
-                        let reason = ended.err().map(|error| format!("{error:#}"));
-                        info!(%node, reason, "Lost the connection");
-                    }
+            match self.connect(&connection).await {
+                Ok(()) => {
                     (down_since, warned) = (Instant::now(), false);
                     let _ = timeout(REDIAL, connection.redial.notified()).await;
                     continue;
@@ -176,6 +167,31 @@ impl Target {
             }
             let _ = timeout(REDIAL, redial).await;
         }
+    }
+
+    /// Runs one connection to its end. It is an error if the other node did not accept it.
+    async fn connect(&self, connection: &Connection) -> anyhow::Result<()> {
+        let (sender, running) = self.dial().await?;
+        let (node, speaks) = (&self.name, self.number == VOTES);
+        let _counted = Counted::new(&self.metrics.cluster_egress_connections);
+        connection.up.send_replace(Some(sender));
+        let mut running = pin!(running);
+        if let Ok(ended) = timeout(VERDICT, &mut running).await {
+            connection.up.send_replace(None);
+            // The other node may have dialed meanwhile, and two nodes must not hurry each other for ever.
+            sleep(REDIAL).await;
+            let cause = ended.err().unwrap_or_else(|| anyhow!("its log says why"));
+            return Err(cause.context("the other node hangs up at once, and may not trust this one's TLS certificate"));
+        }
+        if speaks {
+            info!(%node, "Connected");
+        }
+        let reason = running.await.err().map(|error| format!("{error:#}"));
+        connection.up.send_replace(None);
+        if speaks {
+            info!(%node, reason, "Lost the connection");
+        }
+        Ok(())
     }
 
     /// A connection, and the future that runs it to its end.

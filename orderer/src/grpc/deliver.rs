@@ -5,9 +5,11 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use chain::{Refusal, Rules};
+use channel_config::Shape;
 use fabric_protos::RawEnvelope;
 use fabric_protos::common::Status;
 use fabric_protos::orderer::seek_info::{SeekBehavior, SeekContentType, SeekErrorResponse};
+use fabric_protos::orderer::seek_position::Type;
 use fabric_protos::orderer::{DeliverResponse, SeekInfo, deliver_response};
 use http::Response;
 use prost::Message;
@@ -104,13 +106,16 @@ impl Deliver {
 
         let seek = SeekInfo::decode(access.data.clone())
             .map_err(|cause| bad_request(format!("the SeekInfo does not parse: {cause}")))?;
-        if let (Phase::Halted(reason), SeekErrorResponse::Strict) = (&state.phase, seek.error_response()) {
+        if let Phase::Halted(reason) = &state.phase {
             return Err(unavailable(reason));
         }
         access.authorize(&self.services, rules).await?;
         let too_many = || unavailable(format!("the identity has {REQUESTS_PER_IDENTITY} requests under way"));
         let _seat = self.services.readers.seat(access.identity()).ok_or_else(too_many)?;
         let height = channel.state().height;
+        if let Some(Type::Specified(start)) = seek.start.as_ref().and_then(|start| start.r#type) {
+            channel.note_reader_ahead(self.caller.address, start.number);
+        }
         let numbers = seek::resolve(&seek, height)
             .map_err(|status| refuse(status, format!("cannot seek {seek:?} at height {height}")))?;
         let headers_only = seek.content_type() == SeekContentType::HeaderWithSig;
@@ -185,15 +190,18 @@ impl Request {
         loop {
             {
                 let state = self.changes.borrow_and_update();
-                rules(&state)?;
+                let shape = rules(&state)?.config().shape();
                 if number < state.height {
                     return Ok(());
                 }
                 if self.seek.behavior() == SeekBehavior::FailIfNotReady {
                     return Err(refuse(Status::NotFound, format!("block {number} does not exist yet")));
                 }
-                // A node that cannot write serves what it has, and then sends its peers on to another.
-                if let (Some(outage), SeekErrorResponse::Strict) = (state.outage(), self.seek.error_response()) {
+                // A node that cannot write or follow serves what it has, and then sends its peers on to another. Peers
+                // of a BFT channel watch all nodes, and move on by themselves.
+                let adrift = state.trouble.as_ref().filter(|trouble| trouble.is_adrift && shape == Shape::Raft);
+                let outage = state.outage().or(adrift.map(|trouble| &*trouble.reason));
+                if let (Some(outage), SeekErrorResponse::Strict) = (outage, self.seek.error_response()) {
                     return Err(unavailable(outage));
                 }
             }

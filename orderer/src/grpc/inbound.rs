@@ -36,6 +36,8 @@ pub struct Inbound {
     stall: Option<Pin<Box<Sleep>>>,
     /// The longest message to accept.
     pub limit: usize,
+    /// The setting that raises it, if one does.
+    pub limit_setting: Option<&'static str>,
     /// Is charged the length of each message. The stream's owner releases it.
     pub share: Share,
 }
@@ -43,7 +45,17 @@ pub struct Inbound {
 impl Inbound {
     pub fn new(body: Body, limit: usize, share: Share) -> Self {
         let (frame, message) = (Bytes::new(), Vec::new());
-        Self { body, frame, prefix: [0; PREFIX_BYTES], prefix_read: 0, message, stall: None, limit, share }
+        Self {
+            body,
+            frame,
+            prefix: [0; PREFIX_BYTES],
+            prefix_read: 0,
+            message,
+            stall: None,
+            limit,
+            limit_setting: None,
+            share,
+        }
     }
 
     /// The next message, released from the budget at once.
@@ -86,8 +98,9 @@ impl Inbound {
             return Err(Status::unimplemented("compressed messages are not supported"));
         }
         if length > limit {
+            let way_out = self.limit_setting.map(|setting| format!(", which {setting} raises")).unwrap_or_default();
             return Err(Status::resource_exhausted(format!(
-                "a message of {length} bytes exceeds the limit of {limit}"
+                "a message of {length} bytes exceeds the limit of {limit}{way_out}"
             )));
         }
 

@@ -51,6 +51,7 @@ async fn inspect(services: &Services, caller: &Caller, envelope: RawEnvelope) ->
         leads: report.leads,
         votes: Some(state.membership.as_ref().is_some_and(|it| it.consenter) && report.abstains.is_none()),
         format: Some(report.ledger_format),
+        trouble: access.channel.trouble(),
         leaders: report.leaders,
         pending: report.pending as u64,
         missing_bodies: access.channel.missing_bodies(),

@@ -48,7 +48,10 @@ struct Services {
 
 impl Services {
     fn inbound(&self, body: Body, limit: usize) -> Inbound {
-        Inbound::new(body, limit.min(self.settings.general.max_recv_msg_size), self.budget.share())
+        let configured = self.settings.general.max_recv_msg_size;
+        let mut inbound = Inbound::new(body, limit.min(configured), self.budget.share());
+        inbound.limit_setting = (configured < limit).then_some("General.MaxRecvMsgSize");
+        inbound
     }
 }
 

@@ -85,6 +85,7 @@ fn snapshot(channel: &Channel) -> Snapshot {
     Snapshot {
         missing_bodies: channel.missing_bodies(),
         trouble: channel.health().err(),
+        warning: channel.trouble(),
         report: channel.report(),
         ..described(channel.name().to_owned(), channel.info())
     }

@@ -17,7 +17,7 @@ use time::format_description::well_known::Rfc3339;
 use super::channels::Channels;
 use super::{error, json, read_body};
 use crate::logging;
-use crate::metrics::{self, Metrics};
+use crate::metrics::{self, Metrics, Snapshot};
 use crate::settings::Settings;
 use crate::tls::{Caller, OwnCertificate};
 
@@ -27,7 +27,7 @@ pub fn operations<C: Channels>(
     channels: C,
     settings: &Settings,
     metrics: Arc<Metrics>,
-    certificates: Vec<OwnCertificate>,
+    certificates: impl Fn() -> Vec<OwnCertificate> + Send + Sync + 'static,
 ) -> Router {
     let mut router = Router::new().route("/logspec", any(logspec));
     if settings.metrics.prometheus {
@@ -36,38 +36,55 @@ pub fn operations<C: Channels>(
     if settings.operations.tls.is_some() {
         router = router.route_layer(middleware::from_fn(require_certificate));
     }
-    let router = router.route("/healthz", get(Operations::<C>::health)).route("/version", any(version));
-    super::finish(router.with_state(Arc::new(Operations { channels, metrics, certificates })))
+    let router = router
+        .route("/healthz", get(liveness))
+        .route("/healthz/channels", get(Operations::<C>::health))
+        .route("/version", any(version));
+    super::finish(router.with_state(Arc::new(Operations { channels, metrics, certificates: Box::new(certificates) })))
 }
 
 struct Operations<C> {
     channels: C,
     metrics: Arc<Metrics>,
-    certificates: Vec<OwnCertificate>,
+    certificates: Box<dyn Fn() -> Vec<OwnCertificate> + Send + Sync>,
 }
 
 impl<C: Channels> Operations<C> {
     async fn health(State(node): State<Arc<Self>>) -> Response {
-        let time = OffsetDateTime::now_utc().format(&Rfc3339).unwrap_or_default();
-        let failed: Vec<_> = (node.channels.all().into_iter())
-            .filter_map(|channel| Some(json!({ "component": channel.name, "reason": channel.trouble? })))
-            .collect();
+        let channels = node.channels.all();
+        let list = |reason: fn(&Snapshot) -> &Option<String>| -> Vec<_> {
+            let entry =
+                |channel: &Snapshot| Some(json!({ "component": channel.name, "reason": reason(channel).as_ref()? }));
+            channels.iter().filter_map(entry).collect()
+        };
+        let (failed, warnings) = (list(|channel| &channel.trouble), list(|channel| &channel.warning));
         if failed.is_empty() {
-            return json(StatusCode::OK, &json!({ "status": "OK", "time": time }));
+            return json(StatusCode::OK, &json!({ "status": "OK", "time": time(), "warnings": warnings }));
         }
-        let report = json!({ "status": "Service Unavailable", "time": time, "failed_checks": failed });
+        let report =
+            json!({ "status": "Service Unavailable", "time": time(), "failed_checks": failed, "warnings": warnings });
         json(StatusCode::SERVICE_UNAVAILABLE, &report)
     }
 
     async fn metrics(State(node): State<Arc<Self>>) -> Response {
         // With many channels this takes milliseconds, for which votes should not wait.
         let now = OffsetDateTime::now_utc().unix_timestamp();
-        let render = move || node.metrics.render(&node.channels.all(), &node.certificates, now);
+        let render = move || node.metrics.render(&node.channels.all(), &(node.certificates)(), now);
         match tokio::task::spawn_blocking(render).await.unwrap_or_else(|cause| Err(cause.into())) {
             Ok(page) => ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], page).into_response(),
             Err(cause) => error(StatusCode::INTERNAL_SERVER_ERROR, cause),
         }
     }
+}
+
+/// Orchestrators restart and cut off a node that fails this, which cures no channel's trouble and can prolong it. A
+/// fault of the whole process ends it, so one that answers is well.
+async fn liveness() -> Response {
+    json(StatusCode::OK, &json!({ "status": "OK", "time": time() }))
+}
+
+fn time() -> String {
+    OffsetDateTime::now_utc().format(&Rfc3339).unwrap_or_default()
 }
 
 /// This port's handshake verifies every certificate, so it is enough that there is one.
@@ -115,17 +132,18 @@ mod tests {
     use super::*;
 
     fn port(channels: Fake, yaml: &str) -> Router {
-        operations(channels, &settings(yaml), Metrics::new(), Vec::new())
+        operations(channels, &settings(yaml), Metrics::new(), Vec::new)
     }
 
     #[tokio::test]
-    async fn an_unhealthy_channel_is_named_with_its_reason() {
-        let reply = call(&port(Fake::with("one"), ""), request("GET", "/healthz", "")).await;
+    async fn an_unhealthy_channel_is_named_with_its_reason_and_does_not_fail_the_process() {
+        let reply = call(&port(Fake::with("one"), ""), request("GET", "/healthz/channels", "")).await;
         assert_eq!((reply.status, &reply.json()["status"]), (200, &json!("OK")));
         let mut channels = Fake::with("one");
         channels.joined[0].trouble = Some("the disk is full".into());
         let port = port(channels, "");
-        let reply = call(&port, request("GET", "/healthz", "")).await;
+        assert_eq!(call(&port, request("GET", "/healthz", "")).await.status, 200);
+        let reply = call(&port, request("GET", "/healthz/channels", "")).await;
         assert_eq!(reply.status, 503);
         assert_eq!(reply.json()["failed_checks"], json!([{ "component": "one", "reason": "the disk is full" }]));
         assert_eq!(call(&port, request("POST", "/healthz", "")).await.status, 405);

@@ -20,6 +20,8 @@ pub struct Snapshot {
     pub missing_bodies: u64,
     /// Why the channel is unhealthy, if it is.
     pub trouble: Option<String>,
+    /// What keeps this node from doing its job, healthy or not.
+    pub warning: Option<String>,
     pub report: Report,
 }
 
@@ -84,7 +86,7 @@ impl Snapshot {
             ("mir_abstaining", "1 if this consenter casts no votes.", report.abstains.is_some().into()),
             ("mir_signing_format", "The format in which this node signs blocks.", report.signing_format.into()),
             ("mir_ledger_format", "The newest format of the seals in this node's ledger.", report.ledger_format.into()),
-            ("mir_healthy", "0 if the channel makes /healthz fail.", self.trouble.is_none().into()),
+            ("mir_healthy", "0 if the channel makes /healthz/channels fail.", self.trouble.is_none().into()),
         ]
     }
 }

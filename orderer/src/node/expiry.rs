@@ -1,13 +1,15 @@
-//! Watches the dates of this node's own certificates.
+//! Watches this node's own certificates: their dates, and their renewal on disk.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use time::OffsetDateTime;
 
-use crate::tls::OwnCertificate;
+use crate::tls::{OwnCertificate, Tls};
 
 const REMINDER_INTERVAL: Duration = Duration::from_hours(6);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
 /// Ordering goes on when these have expired.
 const DISPENSABLE: [&str; 2] = ["admin_tls", "operations_tls"];
 
@@ -24,11 +26,20 @@ pub fn refuse_expired(certificates: &[OwnCertificate], now: i64) -> Result<()> {
     Ok(())
 }
 
+/// Reads the TLS files again and again, since a mounted secret is replaced in ways that no file watcher sees reliably.
+pub async fn renew(tls: Arc<Tls>) {
+    loop {
+        tokio::time::sleep(RENEWAL_INTERVAL).await;
+        let tls = tls.clone();
+        _ = tokio::task::spawn_blocking(move || tls.renew(OffsetDateTime::now_utc().unix_timestamp())).await;
+    }
+}
+
 /// Warns now, and then again and again.
-pub async fn remind(certificates: Vec<OwnCertificate>, threshold: Duration) {
+pub async fn remind(certificates: impl Fn() -> Vec<OwnCertificate>, threshold: Duration) {
     loop {
         let now = OffsetDateTime::now_utc().unix_timestamp();
-        for warning in certificates.iter().filter_map(|certificate| warning(certificate, threshold, now)) {
+        for warning in certificates().iter().filter_map(|certificate| warning(certificate, threshold, now)) {
             tracing::warn!("{warning}");
         }
         tokio::time::sleep(REMINDER_INTERVAL).await;
@@ -42,7 +53,8 @@ fn warning(certificate: &OwnCertificate, threshold: Duration, now: i64) -> Optio
         Ok(left) if left <= threshold.as_secs() => format!("will expire in {}d{}h", left / 86_400, left / 3600 % 24),
         Ok(_) => return None,
     };
-    Some(format!("The {role} certificate in {file} {fate}, on {}: renew it and restart the node", date(*not_after)))
+    let restart = if *role == "enrollment" { " and restart the node" } else { "" };
+    Some(format!("The {role} certificate in {file} {fate}, on {}: renew it{restart}", date(*not_after)))
 }
 
 fn date(unix_time: i64) -> String {

@@ -2,11 +2,13 @@
 //!
 //! - `listener`: sockets, limits on connections, handshakes.
 //! - `protocols`: HTTP/2 and HTTP/1.1 on a connection. `streams`: the limit on a port's streams.
-//! - `expiry`: the dates of this node's certificates.
+//! - `expiry`: the dates and the renewal of this node's certificates.
+//! - `signals`: stopping, and reporting on request.
 
 mod expiry;
 mod listener;
 mod protocols;
+mod signals;
 mod streams;
 
 use std::sync::Arc;
@@ -24,6 +26,7 @@ use crate::tls::{OwnCertificate, Tls};
 use crate::{cluster, grpc, http, logging};
 use listener::{Limits, Listener};
 use protocols::{serve_grpc, serve_http};
+pub use signals::stop_signal;
 
 const MAX_GRPC_CONNECTIONS: usize = 4096;
 const MAX_HTTP_CONNECTIONS: usize = 128;
@@ -62,14 +65,28 @@ impl Node {
     async fn start(settings: Arc<Settings>) -> Result<Self> {
         let general = &settings.general;
         let in_settings = || format!("cannot start with {}", settings.file.display());
-        let (signer, tls, certificates) = load_identity(&settings).with_context(in_settings)?;
+        let (signer, tls, enrollment) = load_identity(&settings).with_context(in_settings)?;
+        let certificates = {
+            let tls = tls.clone();
+            move || [vec![enrollment.clone()], tls.certificates()].concat()
+        };
+        if !general.authentication.no_expiration_checks {
+            let now = OffsetDateTime::now_utc().unix_timestamp();
+            expiry::refuse_expired(&certificates(), now).with_context(in_settings)?;
+        }
         let metrics = Metrics::new();
         let ports = Ports::bind(&settings, &tls, &metrics).await.with_context(in_settings)?;
         let mut services = JoinSet::new();
         services.spawn(expiry::remind(certificates.clone(), general.cluster.cert_expiration_warning_threshold));
+        services.spawn(expiry::renew(tls.clone()));
 
         let registry =
             Registry::open(settings.clone(), signer, tls, metrics.clone()).await.with_context(in_settings)?;
+        // A large ledger takes longer to open than a liveness probe waits.
+        let operations = http::operations(registry.clone(), &settings, metrics.clone(), certificates);
+        services.spawn(serve_http(ports.operations, operations));
+        services.spawn(signals::report_on_request(registry.clone()));
+        registry.settled().await;
 
         let mut methods = grpc::methods(registry.clone(), settings.clone(), metrics.clone()).with_health().await;
         match ports.cluster {
@@ -81,8 +98,6 @@ impl Node {
         }
         services.spawn(serve_grpc(ports.general, methods, general.keepalive, metrics.clone()));
         services.spawn(serve_http(ports.admin, http::admin(registry.clone(), &settings)));
-        let operations = http::operations(registry.clone(), &settings, metrics, certificates);
-        services.spawn(serve_http(ports.operations, operations));
         // Scripts wait for these very words.
         tracing::info!("Beginning to serve requests");
         Ok(Self { registry, services })
@@ -106,20 +121,19 @@ impl Node {
     }
 }
 
-fn load_identity(settings: &Settings) -> Result<(Arc<Signer>, Arc<Tls>, Vec<OwnCertificate>)> {
-    let General { local_msp_dir, local_msp_id, keystore, authentication, .. } = &settings.general;
-    let signer = Signer::load_even_if_expired(local_msp_dir, local_msp_id, keystore.as_deref()).with_context(|| {
+fn load_identity(settings: &Settings) -> Result<(Arc<Signer>, Arc<Tls>, OwnCertificate)> {
+    let General { local_msp_dir, local_msp_id, keystores, .. } = &settings.general;
+    let load = |keystore| Signer::load_even_if_expired(local_msp_dir, local_msp_id, keystore);
+    let mut places = keystores.iter().map(|folder| Some(folder.as_path())).chain([None]);
+    let signer = load(places.next().flatten()).or_else(|first| places.find_map(|it| load(it).ok()).ok_or(first));
+    let signer = signer.with_context(|| {
         format!("General.LocalMSPDir ({}) should be this node's MSP folder", local_msp_dir.display())
     })?;
     let tls = Tls::load(settings)?;
     let file = PemFile { setting: "General.LocalMSPDir".into(), path: local_msp_dir.join("signcerts") };
     let enrollment =
         OwnCertificate { role: "enrollment", file, not_after: signer.not_after(), time_shift: Duration::ZERO };
-    let certificates = [&[enrollment], &tls.certificates[..]].concat();
-    if !authentication.no_expiration_checks {
-        expiry::refuse_expired(&certificates, OffsetDateTime::now_utc().unix_timestamp())?;
-    }
-    Ok((Arc::new(signer), tls, certificates))
+    Ok((Arc::new(signer), tls, enrollment))
 }
 
 struct Ports {
@@ -169,23 +183,4 @@ fn grpc_connection_limit() -> usize {
         tracing::warn!("A limit of {files} open files allows only {connections} gRPC connections: raise `ulimit -Hn`");
     }
     connections
-}
-
-/// Listens from this call on, not from the first poll.
-#[cfg(unix)]
-pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
-#[cfg(windows)]
-pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
-    let mut interrupt = tokio::signal::windows::ctrl_c()?;
-    Ok(async move { _ = interrupt.recv().await })
 }

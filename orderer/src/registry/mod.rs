@@ -55,7 +55,7 @@ pub struct Registry {
 }
 
 impl Registry {
-    /// Returns once each channel runs, has failed, or has begun to import a stock orderer's blocks.
+    /// Begins to open each channel.
     pub async fn open(
         settings: Arc<Settings>,
         signer: Arc<Signer>,
@@ -69,10 +69,14 @@ impl Registry {
         for name in registry.on_disk(find_channels).await? {
             registry.channels.write().insert(name.clone(), registry.start(&name));
         }
-        for channel in registry.channels() {
+        Ok(Arc::new(registry))
+    }
+
+    /// Waits until each channel runs, has failed, or has begun to import a stock orderer's blocks.
+    pub async fn settled(&self) {
+        for channel in self.channels() {
             channel.settled().await;
         }
-        Ok(Arc::new(registry))
     }
 
     /// In order of name.
@@ -135,7 +139,8 @@ impl Registry {
             self.discard(&channel).await?;
             return Err(anyhow!("{reason}").into());
         }
-        info!(channel = name, "Joined the channel");
+        // Scripts wait for these very words.
+        info!(channel = name, "Joined the channel. Created and started new channel {name}");
 
         // As Fabric answers, however far the chain has got by now.
         let relation = channel.info().relation;

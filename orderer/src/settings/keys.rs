@@ -1,6 +1,6 @@
 //! Every key of `orderer.yaml`, with its default.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -102,7 +102,7 @@ fn general(source: &mut Source) -> Result<General> {
         connection_timeout: source.duration("General.ConnectionTimeout", five_seconds)?,
         local_msp_id: source.text("General.LocalMSPID")?.unwrap_or("SampleOrg".into()),
         local_msp_dir: source.path("General.LocalMSPDir", Base::File)?.unwrap_or(source.resolve("msp", Base::File)),
-        keystore: source.path("General.BCCSP.SW.FileKeyStore.KeyStore", Base::WorkingDirectory)?,
+        keystores: keystores(source)?,
         authentication: Authentication {
             time_window: source.duration("General.Authentication.TimeWindow", Duration::from_mins(15))?,
             no_expiration_checks: source.flag("General.Authentication.NoExpirationChecks", false)?,
@@ -114,6 +114,12 @@ fn general(source: &mut Source) -> Result<General> {
             inactivity_timeout: source.duration("General.Throttling.InactivityTimeout", five_seconds)?,
         },
     })
+}
+
+/// Fabric's sample file says `KeyStore`, but its decoder reads `KeyStorePath`, so the first may name a stale folder.
+fn keystores(source: &mut Source) -> Result<Vec<PathBuf>> {
+    let mut read = |name| source.path(&format!("General.BCCSP.SW.FileKeyStore.{name}"), Base::WorkingDirectory);
+    Ok(read("KeyStorePath")?.into_iter().chain(read("KeyStore")?).collect())
 }
 
 fn cluster(source: &mut Source) -> Result<Cluster> {

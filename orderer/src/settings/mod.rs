@@ -50,7 +50,8 @@ pub struct General {
     pub local_msp_id: String,
     pub local_msp_dir: PathBuf,
     /// Where the signing key is, if not in the MSP folder.
-    pub keystore: Option<PathBuf>,
+    /// Where to look for the signing key, ahead of the MSP folder's own keystore.
+    pub keystores: Vec<PathBuf>,
     pub authentication: Authentication,
     pub max_recv_msg_size: usize,
     pub max_send_msg_size: usize,

@@ -36,7 +36,20 @@ impl Source {
         Ok(Self { file: file.to_owned(), root, variables, known: BTreeSet::new() })
     }
 
+    /// As in Fabric, a key without a value gets the content of the file that `<its variable>_FILE` names.
     fn find(&self, key: &str) -> Result<Option<Found>> {
+        let variable = format!("{}_FILE", variable_of(key));
+        match (self.find_value(key)?, self.variables.get(&variable).filter(|path| !path.trim().is_empty())) {
+            (None, Some(path)) => {
+                let place = format!("{variable}, which sets {key} of {}", self.file.display());
+                let text = super::read_text(Path::new(path)).with_context(|| place.clone())?;
+                Ok((!text.trim().is_empty()).then(|| Found { node: Rc::new(Node::Text(text)), place }))
+            }
+            (found, _) => Ok(found),
+        }
+    }
+
+    fn find_value(&self, key: &str) -> Result<Option<Found>> {
         let variable = variable_of(key);
         if let Some(text) = self.variables.get(&variable).filter(|text| !text.trim().is_empty()) {
             let place = format!("{variable}, which sets {key} of {}", self.file.display());
@@ -103,7 +116,7 @@ impl Source {
     /// As in Fabric, zero stands for "unset".
     pub fn number<T: TryFrom<u64>>(&mut self, key: &str, max: u64) -> Result<Option<T>> {
         let number = self.get(key, |text| {
-            let number = text.parse().ok().filter(|number| *number <= max);
+            let number = parse_whole(text).filter(|number| *number <= max);
             number.ok_or_else(|| format!("{text:?} is not a whole number from 0 to {max}"))
         })?;
         Ok(number.filter(|number| *number != 0).and_then(|number| T::try_from(number).ok()))
@@ -117,7 +130,11 @@ impl Source {
     }
 
     pub fn duration(&mut self, key: &str, default: Duration) -> Result<Duration> {
-        let duration = self.get(key, |text| fabric_protos::parse_duration(text).map_err(|error| error.to_string()))?;
+        let duration = self.get(key, |text| match text.parse() {
+            // Fabric's decoder reads a bare number so. For this node's own keys it would only ever be a mistake.
+            Ok(nanoseconds) if !key.starts_with("Mir.") => Ok(Duration::from_nanos(nanoseconds)),
+            _ => fabric_protos::parse_duration(text).map_err(|error| error.to_string()),
+        })?;
         Ok(duration.filter(|duration| !duration.is_zero()).unwrap_or(default))
     }
 
@@ -215,7 +232,16 @@ fn split_list(text: &str) -> Vec<String> {
     }
 }
 
+/// Tools that pass a file through JSON write a large number as `1.048576e+08`.
+fn parse_whole(text: &str) -> Option<u64> {
+    let is_whole = |float: &f64| float.fract() == 0.0 && (0.0..=f64::from(u32::MAX)).contains(float);
+    text.parse().ok().or_else(|| text.parse().ok().filter(is_whole).map(|float| float as u64))
+}
+
 fn parse_size(text: &str) -> Option<u32> {
+    if let Some(bytes) = parse_whole(text) {
+        return bytes.try_into().ok();
+    }
     let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let unit = match unit.trim().to_ascii_lowercase().as_str() {
         "" | "b" => 1,

@@ -167,3 +167,29 @@ fn aliases_and_nesting_are_bounded() {
     assert_refused(&format!("a:\n{}x", "- ".repeat(10_000)), &[], &["nested"]);
     assert_refused("a: &a [*a]", &[], &["its own anchor"]);
 }
+
+#[test]
+fn numbers_are_read_as_fabrics_decoder_reads_them() {
+    let text = "General: {ListenPort: 7.051e+03, MaxRecvMsgSize: 1.048576e+08, ConnectionTimeout: 3000000000}";
+    let general = parse(text, &[]).unwrap().general;
+    assert_eq!((general.listen.port, general.max_recv_msg_size), (7051, 100 << 20));
+    assert_eq!(general.connection_timeout, Duration::from_secs(3));
+    assert_refused("General: {MaxRecvMsgSize: 1.5}", &[], &["not a size"]);
+    assert_refused("Mir: {EpochTimeout: 2}", &[], &["EpochTimeout"]);
+}
+
+#[test]
+fn a_variable_may_name_a_file_that_holds_an_unset_value() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "FromFile\n").unwrap();
+    let variables = [("ORDERER_GENERAL_LOCALMSPID_FILE", file.path().to_str().unwrap())];
+    let ids = ["", TYPICAL].map(|text| parse(text, &variables).unwrap().general.local_msp_id);
+    assert_eq!(ids, ["FromFile", "007"]);
+    assert_refused("", &[("ORDERER_GENERAL_LOCALMSPID_FILE", "/absent")], &["LOCALMSPID_FILE", "/absent"]);
+}
+
+#[test]
+fn the_keystore_has_two_names() {
+    let text = "General: {BCCSP: {SW: {FileKeyStore: {KeyStore: /sample, KeyStorePath: /decoder}}}}";
+    assert_eq!(parse(text, &[]).unwrap().general.keystores, ["/decoder", "/sample"].map(Path::new));
+}

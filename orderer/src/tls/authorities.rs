@@ -8,6 +8,7 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
 use rustls::{CertificateError, OtherError};
+use webpki::Error::{CaUsedAsEndEntity, UnsupportedCertVersion, UnsupportedCriticalExtension};
 use webpki::{EndEntityCert, ExtendedKeyUsageValidator, KeyPurposeId, KeyPurposeIdIter};
 
 #[derive(Clone, Debug)]
@@ -47,7 +48,7 @@ impl Trust {
     ) -> Result<(), rustls::Error> {
         let now = Duration::from_secs(now.as_secs()).saturating_sub(self.time_shift);
         let channels = self.channels.read();
-        let mut anchors = Vec::new();
+        let (mut anchors, mut roots) = (Vec::new(), Vec::new());
         for authority in self.own.iter().chain(channels.values().flatten()) {
             if !authority.validity.contains(&now.as_secs().cast_signed()) {
                 continue;
@@ -59,15 +60,34 @@ impl Trust {
             // Channels share authorities, and path building has a budget of signature checks.
             if !anchors.contains(&authority.anchor) {
                 anchors.push(authority.anchor.clone());
+                roots.push(authority.certificate.clone());
             }
         }
         drop(channels);
 
-        let (algorithms, now) = (webpki::ALL_VERIFICATION_ALGS, UnixTime::since_unix_epoch(now));
-        let leaf = EndEntityCert::try_from(leaf).map_err(refusal)?;
-        leaf.verify_for_usage(algorithms, &anchors, intermediates, now, purpose, None, None).map_err(refusal)?;
-        Ok(())
+        let (algorithms, time) = (webpki::ALL_VERIFICATION_ALGS, UnixTime::since_unix_epoch(now));
+        let by_the_web = EndEntityCert::try_from(leaf).and_then(|leaf| {
+            leaf.verify_for_usage(algorithms, &anchors, intermediates, time, purpose, None, None).map(drop)
+        });
+        match (by_the_web, purpose) {
+            // The web's rules forbid these, and Go's do not.
+            (Err(UnsupportedCertVersion | CaUsedAsEndEntity | UnsupportedCriticalExtension), Purpose::Client)
+                if msp::is_trusted_client(
+                    leaf,
+                    &bytes_of(intermediates),
+                    &bytes_of(&roots),
+                    now.as_secs().cast_signed(),
+                ) =>
+            {
+                Ok(())
+            }
+            (verdict, _) => verdict.map_err(refusal),
+        }
     }
+}
+
+fn bytes_of<'a>(certificates: &'a [CertificateDer<'_>]) -> Vec<&'a [u8]> {
+    certificates.iter().map(|certificate| &certificate[..]).collect()
 }
 
 #[derive(Clone, Copy)]

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use msp::{PrivateKey, PublicKey};
 use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::sign::CertifiedKey;
 
 use super::authorities::Authority;
 use crate::settings::{KeyPair, PemFile, read_text};
@@ -14,8 +14,7 @@ use crate::settings::{KeyPair, PemFile, read_text};
 /// A certificate chain and the key that belongs to it.
 pub struct Credentials {
     pub key: PrivateKey,
-    pub resolver: Arc<SingleCertAndKey>,
-    pub file: PemFile,
+    pub certified: Arc<CertifiedKey>,
     pub not_after: i64,
 }
 
@@ -35,14 +34,18 @@ impl Credentials {
         );
         let signer = any_supported_type(&PrivatePkcs8KeyDer::from(key.pkcs8_der().to_vec()).into());
         let chain = chain.into_iter().map(CertificateDer::from).collect();
-        let resolver = Arc::new(CertifiedKey::new(chain, signer.with_context(unusable)?).into());
-        Ok(Self { key, resolver, file: certificate.clone(), not_after })
+        let certified = Arc::new(CertifiedKey::new(chain, signer.with_context(unusable)?));
+        Ok(Self { key, certified, not_after })
     }
 }
 
 pub fn authorities(files: &[PemFile]) -> Result<Vec<Authority>> {
     let mut authorities = Vec::new();
     for file in files {
+        // Charts mount an empty file where there is no such authority.
+        if read(file)?.trim().is_empty() {
+            continue;
+        }
         for certificate in certificates(file)? {
             authorities.push(Authority::new(certificate).with_context(|| format!("{file} holds an unusable CA"))?);
         }

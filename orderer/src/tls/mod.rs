@@ -1,11 +1,13 @@
 //! TLS for the four listeners and for dialing other orderers.
 //!
 //! - `credentials`: this node's certificates and keys.
+//! - `renewal`: reading them again while the node runs.
 //! - `authorities`: whom it trusts.
 //! - `verifiers`: what a handshake demands.
 
 mod authorities;
 mod credentials;
+mod renewal;
 #[cfg(test)]
 mod tests;
 mod verifiers;
@@ -17,19 +19,23 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use msp::{PrivateKey, PublicKey};
-use rustls::pki_types::ServerName;
+use rustls::pki_types::{ServerName, UnixTime};
 use rustls::{ClientConfig, ServerConfig};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::settings::{KeyPair, PemFile, ServerTls, Settings};
-use authorities::{Authority, ChannelAuthorities, Trust};
+use crate::settings::{PemFile, ServerTls, Settings};
+use authorities::{Authority, ChannelAuthorities, Purpose, Trust};
 use credentials::Credentials;
+use renewal::Renewable;
 use verifiers::{ClientCheck, PROVIDER, ServerCheck};
 
 /// rustls reads 4 kB at a time, which without a buffer below it is a system call for each transaction.
 const READ_BUFFER_BYTES: usize = 64 << 10;
+/// Go's default. It keeps load balancers from forgetting an idle Deliver stream, and finds clients that are gone.
+const KEEPALIVE: Duration = Duration::from_secs(15);
 const HTTP2: &[u8] = b"h2";
 
 pub type Dialed = tokio_rustls::client::TlsStream<BufReader<TcpStream>>;
@@ -63,8 +69,12 @@ pub struct OwnCertificate {
 
 pub struct Tls {
     pub acceptors: Acceptors,
-    pub certificates: Vec<OwnCertificate>,
-    dialer: Credentials,
+    pairs: Vec<Arc<Renewable>>,
+    general: Option<Arc<Renewable>>,
+    dialer: Arc<Renewable>,
+    /// As they were at the start, for their keys, which do not change.
+    cluster_client: Arc<Credentials>,
+    cluster_server: Arc<Credentials>,
     dial_trust: Arc<Trust>,
     dial_timeout: Duration,
     /// Of all organizations. `dial_trust` has those of the orderer organizations.
@@ -81,36 +91,61 @@ impl Tls {
         )?;
 
         let client_authorities = ChannelAuthorities::default();
-        let mut certificates = Vec::new();
-        let mut load = |role, pair: &KeyPair, time_shift| {
-            let loaded = Credentials::load(pair)?;
-            certificates.push(OwnCertificate {
-                role,
-                file: loaded.file.clone(),
-                not_after: loaded.not_after,
-                time_shift,
-            });
-            anyhow::Ok(loaded)
+        let load = |role, tls: Option<&ServerTls>, is_pinned| {
+            tls.map(|tls| Renewable::load(role, &tls.pair, tls.time_shift, is_pinned)).transpose()
         };
+        let general_pair = load("server_tls", general.tls.as_ref(), cluster_listener.is_none())?;
+        let cluster_pair = load("cluster_server_tls", cluster_listener, true)?;
+        let admin_pair = load("admin_tls", settings.admin.tls.as_ref(), false)?;
+        let operations_pair = load("operations_tls", settings.operations.tls.as_ref(), false)?;
         let grpc = Service::Grpc(&client_authorities);
-        let mut listen = |role, tls: Option<&ServerTls>, service| {
-            tls.map(|tls| acceptor(tls, load(role, &tls.pair, tls.time_shift)?, service)).transpose()
+        let listen = |tls: Option<&ServerTls>, pair: &Option<Arc<Renewable>>, service| {
+            tls.zip(pair.clone()).map(|(tls, pair)| acceptor(tls, pair, service)).transpose()
         };
         let acceptors = Acceptors {
-            general: listen("server_tls", general.tls.as_ref(), grpc)?,
-            cluster: listen("cluster_server_tls", cluster_listener, grpc)?,
-            admin: listen("admin_tls", settings.admin.tls.as_ref(), Service::Http)?,
-            operations: listen("operations_tls", settings.operations.tls.as_ref(), Service::Http)?,
+            general: listen(general.tls.as_ref(), &general_pair, grpc)?,
+            cluster: listen(cluster_listener, &cluster_pair, grpc)?,
+            admin: listen(settings.admin.tls.as_ref(), &admin_pair, Service::Http)?,
+            operations: listen(settings.operations.tls.as_ref(), &operations_pair, Service::Http)?,
         };
-        let dialer =
-            load("cluster_client_tls", cluster.client.as_ref().unwrap_or(&dialed_at.pair), dialed_at.time_shift)?;
+        let dialer_files = cluster.client.as_ref().unwrap_or(&dialed_at.pair);
+        let dialer = Renewable::load("cluster_client_tls", dialer_files, dialed_at.time_shift, true)?;
+        let (cluster_client, cluster_server) = (dialer.current(), Arc::new(Credentials::load(&dialed_at.pair)?));
+        let pairs = [general_pair.clone(), cluster_pair, admin_pair, operations_pair, Some(dialer.clone())];
         let dial_trust = Arc::new(Trust {
             own: credentials::authorities(&cluster.root_cas)?,
             channels: ChannelAuthorities::default(),
             time_shift: dialed_at.time_shift,
         });
-        let dial_timeout = cluster.dial_timeout;
-        Ok(Arc::new(Self { acceptors, certificates, dialer, dial_trust, dial_timeout, client_authorities }))
+        Ok(Arc::new(Self {
+            acceptors,
+            pairs: pairs.into_iter().flatten().collect(),
+            general: general_pair,
+            dialer,
+            cluster_client,
+            cluster_server,
+            dial_trust,
+            dial_timeout: cluster.dial_timeout,
+            client_authorities,
+        }))
+    }
+
+    pub fn certificates(&self) -> Vec<OwnCertificate> {
+        self.pairs.iter().map(|pair| pair.describe()).collect()
+    }
+
+    /// Takes up the certificates that have been renewed on disk. It blocks.
+    pub fn renew(&self, unix_time: i64) {
+        self.pairs.iter().for_each(|pair| pair.renew(unix_time));
+    }
+
+    /// Why a client that trusts these authorities (DER) would refuse the client port's certificate, if it would.
+    pub fn doubt_of_clients(&self, authorities: Vec<Vec<u8>>) -> Option<rustls::Error> {
+        let credentials = self.general.as_ref()?.current();
+        let (leaf, intermediates) = credentials.certified.cert.split_first()?;
+        let own = authorities.into_iter().filter_map(|der| Authority::new(der).ok()).collect();
+        let trust = Trust { own, channels: ChannelAuthorities::default(), time_shift: Duration::ZERO };
+        trust.verify(leaf, intermediates, Purpose::Server, UnixTime::now()).err()
     }
 
     /// Replaces what a channel contributes: the TLS authorities (DER) of all its organizations, and of the orderers'.
@@ -131,7 +166,12 @@ impl Tls {
 
     /// The key that this node proves when it dials.
     pub fn cluster_key(&self) -> &PrivateKey {
-        &self.dialer.key
+        &self.cluster_client.key
+    }
+
+    /// The key that it proves when another orderer dials it.
+    pub fn cluster_server_key(&self) -> &PrivateKey {
+        &self.cluster_server.key
     }
 
     /// Connects to another orderer for HTTP/2, within `General.Cluster.DialTimeout`.
@@ -142,7 +182,7 @@ impl Tls {
             .map_err(io::Error::other)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(check))
-            .with_client_cert_resolver(self.dialer.resolver.clone());
+            .with_client_cert_resolver(self.dialer.clone());
         config.alpn_protocols = vec![HTTP2.to_vec()];
         config.resumption = rustls::client::Resumption::disabled();
 
@@ -160,6 +200,7 @@ impl Tls {
 /// Readies a socket of either direction for TLS.
 pub fn prepare(socket: TcpStream) -> io::Result<BufReader<TcpStream>> {
     socket.set_nodelay(true)?;
+    SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE))?;
     Ok(BufReader::with_capacity(READ_BUFFER_BYTES, socket))
 }
 
@@ -171,7 +212,7 @@ enum Service<'a> {
     Http,
 }
 
-fn acceptor(tls: &ServerTls, credentials: Credentials, service: Service<'_>) -> Result<TlsAcceptor> {
+fn acceptor(tls: &ServerTls, pair: Arc<Renewable>, service: Service<'_>) -> Result<TlsAcceptor> {
     let (channels, alpn_protocols) = match service {
         Service::Grpc(channels) => (tls.client_auth_required.then(|| channels.clone()), vec![HTTP2.to_vec()]),
         Service::Http => (Some(ChannelAuthorities::default()), Vec::new()),
@@ -185,7 +226,7 @@ fn acceptor(tls: &ServerTls, credentials: Credentials, service: Service<'_>) -> 
     let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
         .with_safe_default_protocol_versions()?
         .with_client_cert_verifier(Arc::new(ClientCheck { required: tls.client_auth_required, trust }))
-        .with_cert_resolver(credentials.resolver);
+        .with_cert_resolver(pair);
     config.alpn_protocols = alpn_protocols;
     // A resumed session would outlive the removal of its authority.
     config.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});

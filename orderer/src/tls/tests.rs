@@ -223,3 +223,60 @@ fn bad_files_stop_the_start_and_are_named() {
         assert!(wanted.iter().all(|part| message.contains(part)), "{message}");
     }
 }
+
+#[tokio::test]
+async fn a_client_certificate_that_is_marked_as_an_authority_is_judged_like_any_other() {
+    let ca = Ca::new("own");
+    let general = &node(&ca, &ca.issue(), MUTUAL).acceptors.general;
+    let issue = |ca: &Ca, edit: fn(&mut CertificateParams)| {
+        ca.issue_with(KeyPair::generate().unwrap(), |params| {
+            params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+            edit(params);
+        })
+    };
+    assert!(admits(general, &ca, Some(&issue(&ca, |_| {}))).await);
+    let for_servers =
+        |params: &mut CertificateParams| params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+    for refused in [issue(&Ca::new("own"), |_| {}), issue(&ca, expired), issue(&ca, for_servers)] {
+        assert!(!admits(general, &ca, Some(&refused)).await);
+    }
+}
+
+#[tokio::test]
+async fn a_renewed_certificate_is_served_unless_it_is_unfit() {
+    let (folder, old_ca, new_ca) = (tempfile::tempdir().unwrap(), Ca::new("old"), Ca::new("new"));
+    let first = old_ca.issue();
+    let tls = Tls::load(&settings(folder.path(), &old_ca, &first, PLAIN)).unwrap();
+    let same_key = || KeyPair::from_pem(&first.key.serialize_pem()).unwrap();
+    let mismatched = Holder { certificate: new_ca.issue().certificate, key: same_key() };
+    let [lapsed, renewed] = [expired, |_: &mut _| {}].map(|edit| new_ca.issue_with(same_key(), edit));
+    // The channels' configs name the old key, so a new one is as unfit as a broken pair.
+    for (holder, served_by) in [(mismatched, &old_ca), (lapsed, &old_ca), (new_ca.issue(), &old_ca), (renewed, &new_ca)]
+    {
+        settings(folder.path(), &new_ca, &holder, PLAIN);
+        tls.renew(time::OffsetDateTime::now_utc().unix_timestamp());
+        assert!(admits(&tls.acceptors.general, served_by, None).await);
+    }
+}
+
+#[test]
+fn an_empty_file_in_a_list_of_authorities_is_passed_over() {
+    let (folder, ca) = (tempfile::tempdir().unwrap(), Ca::new("own"));
+    std::fs::write(folder.path().join("none.crt"), "\n").unwrap();
+    let yaml = MUTUAL.replace("[ca.crt]", "[none.crt, ca.crt]");
+    Tls::load(&settings(folder.path(), &ca, &ca.issue(), &yaml)).unwrap();
+}
+
+#[test]
+fn a_node_knows_whether_a_channels_authorities_vouch_for_it() {
+    let ca = Ca::new("own");
+    let tls = node(&ca, &ca.issue(), PLAIN);
+    assert!(tls.doubt_of_clients(ca.der()).is_none() && tls.doubt_of_clients(Ca::new("other").der()).is_some());
+}
+
+#[tokio::test]
+async fn sockets_are_kept_alive() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let socket = prepare(TcpStream::connect(listener.local_addr().unwrap()).await.unwrap()).unwrap();
+    assert!(SockRef::from(socket.get_ref()).keepalive().unwrap());
+}

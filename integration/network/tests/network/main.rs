@@ -12,6 +12,7 @@ mod operations;
 mod raw;
 mod relay;
 mod storage;
+mod troubles;
 mod upgrade;
 
 use mir_orderer::client::Error;

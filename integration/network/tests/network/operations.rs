@@ -23,6 +23,7 @@ fn the_operations_port_shows_the_channel_and_why_it_is_stuck() {
     others[1..].iter().for_each(|node| node.kill());
     channel.submit(node, "without a quorum");
     assert!(node.await_health(503).contains(channel.name()));
+    assert_eq!(node.operations("/healthz").0, 200);
     assert_eq!(node.metric("mir_pending_requests"), Some(1.));
     network.cli(&["health", &node.layout.operations().to_string()]).expect_code(1);
 

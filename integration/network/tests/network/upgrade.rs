@@ -70,7 +70,7 @@ fn is_upgraded_under_load(shape: Shape) {
     node.kill();
     node.set_program(&released);
     node.start();
-    node.await_health(503);
+    network.cli(&["health", &node.layout.operations().to_string()]).expect_code(1);
     swap(&channel, node, &node_program());
     channel.order(&network.nodes);
 }

@@ -46,7 +46,7 @@ pub fn run(options: &Options) {
         victim.kill();
         victim.start();
         channel.verify(&network.nodes);
-        println!("  one node of {size}: /healthz said {}", complaint.trim());
+        println!("  one node of {size}: /healthz/channels said {}", complaint.trim());
         println!("    with room again, and no restart, it accepts after {accepts:.1} s and votes after {votes:.1} s");
         println!("    all {} acknowledged transactions are ordered", channel.acknowledged());
     }
