@@ -111,6 +111,9 @@ pub(crate) fn transfer(sealed: Sealed) -> Option<(Transfer, Form, Option<Bytes>)
     Some((Transfer { slot, summary, shares: shares.collect() }, form, annex.config))
 }
 
+/// Genuine shares, each with its signer if that is an identity of the channel's.
+type Verified = BTreeMap<NodeId, (Share, Option<Arc<Identity>>)>;
+
 /// A block that is gathering signatures.
 pub(crate) struct Seal {
     pub id: BlockId,
@@ -118,8 +121,7 @@ pub(crate) struct Seal {
     pub summary: Summary,
     header: BlockHeader,
     last_config: u64,
-    /// The genuine shares of each form, each with its signer if that is an identity of the channel's.
-    verified: BTreeMap<Form, BTreeMap<NodeId, (Share, Option<Arc<Identity>>)>>,
+    verified: BTreeMap<Form, Verified>,
     /// The form in which the seal is complete.
     complete: Option<Form>,
     /// This node's own shares. They are kept apart, since a complete seal takes no more.

@@ -61,7 +61,7 @@ pub(super) struct CatchUp {
 /// What became of a block from another node.
 enum Taken {
     Sealed,
-    /// It is not the next one, or there is no room for it now.
+    /// It is not the next one, there is no room for it now, or it proves nothing.
     NotNow,
     /// Its signatures are not for a block that follows this node's.
     Foreign,
@@ -211,19 +211,24 @@ impl Chain {
     fn take_block(&mut self, number: u64, transfer: Transfer, form: Form, config: &[Bytes]) -> Taken {
         let Transfer { slot, summary, shares } = transfer;
         let (Some(era), Some(tip)) = (&self.era, self.pipeline.tip()) else { return Taken::NotNow };
+        // A node whose ledger was rebuilt from a peer's has no shares to show, and that says nothing of its chain.
+        let has_shares = era.committee().is_some_and(|committee| shares.len() >= committee.quorum());
+        let refused =
+            |is_another_block: bool| if is_another_block && has_shares { Taken::Foreign } else { Taken::NotNow };
         let complete = |seal: &mut Seal| {
             shares.into_iter().take(era.nodes.len()).for_each(|(node, share)| seal.add(era, node, form, share));
             seal.is_complete()
         };
         if let Some(delivered) = self.pipeline.unsealed.iter_mut().find(|block| block.seal.id.number == number) {
-            if delivered.seal.summary.digest() != summary.digest() || !complete(&mut delivered.seal) {
-                return Taken::Foreign;
+            let is_another_batch = delivered.seal.summary.digest() != summary.digest();
+            if is_another_batch || !complete(&mut delivered.seal) {
+                return refused(is_another_batch);
             }
         } else {
             let mut seal = Seal::new(era, tip, slot, summary.clone());
             let fits = seal.id.number == number && !self.pipeline.ends_era() && self.pipeline.len() < 2 * DEPTH;
             if fits && !complete(&mut seal) {
-                return Taken::Foreign;
+                return refused(seal.signers().is_empty());
             }
             if !fits || !self.agrees_with_join_block(seal.id) {
                 return Taken::NotNow;
