@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use chain::KeyId;
+use chain::{KeyId, Membership};
 use channel_config::author::{Draft, Section};
 use channel_config::{ChannelConfig, Shape};
 use fabric_protos::RawEnvelope;
@@ -106,13 +106,15 @@ impl World {
     /// Starts each consenter that has no node yet, and restarts with its new keys each node that has seen its old
     /// ones replaced. Says whether all is as the config says.
     pub fn operate(&mut self) -> bool {
-        let (sequence, mut is_done) = (self.config().sequence(), true);
+        let mut is_done = true;
         for member in self.members() {
+            // The newest config may be one that only a faulty node has, and that the others need this node to reach.
+            let names_it = |it: &Arc<Membership>| {
+                it.rules.config().consenters().iter().any(|consenter| member.has(KeyId(consenter.vote_key.id())))
+            };
             match self.node_at(member.seat) {
                 Some(node) if self.nodes[node].member.generation == member.generation => continue,
-                Some(node)
-                    if self.nodes[node].membership().is_some_and(|it| it.rules.config().sequence() == sequence) =>
-                {
+                Some(node) if self.nodes[node].membership().is_some_and(names_it) => {
                     tracing::info!("n{node} gets its new keys");
                     self.restart(node);
                     self.nodes[node].member = member;
