@@ -212,23 +212,24 @@ impl Chain {
         let Transfer { slot, summary, shares } = transfer;
         let (Some(era), Some(tip)) = (&self.era, self.pipeline.tip()) else { return Taken::NotNow };
         // A node whose ledger was rebuilt from a peer's has no shares to show, and that says nothing of its chain.
-        let has_shares = era.committee().is_some_and(|committee| shares.len() >= committee.quorum());
-        let refused =
-            |is_another_block: bool| if is_another_block && has_shares { Taken::Foreign } else { Taken::NotNow };
+        let (quorum, shown) = (era.committee().map_or(usize::MAX, Committee::quorum), shares.len());
+        let refused = |genuine: usize| if genuine < quorum && shown >= quorum { Taken::Foreign } else { Taken::NotNow };
         let complete = |seal: &mut Seal| {
             shares.into_iter().take(era.nodes.len()).for_each(|(node, share)| seal.add(era, node, form, share));
             seal.is_complete()
         };
         if let Some(delivered) = self.pipeline.unsealed.iter_mut().find(|block| block.seal.id.number == number) {
-            let is_another_batch = delivered.seal.summary.digest() != summary.digest();
-            if is_another_batch || !complete(&mut delivered.seal) {
-                return refused(is_another_batch);
+            if delivered.seal.summary.digest() != summary.digest() {
+                return refused(0);
+            }
+            if !complete(&mut delivered.seal) {
+                return refused(delivered.seal.signers().len());
             }
         } else {
             let mut seal = Seal::new(era, tip, slot, summary.clone());
             let fits = seal.id.number == number && !self.pipeline.ends_era() && self.pipeline.len() < 2 * DEPTH;
             if fits && !complete(&mut seal) {
-                return refused(seal.signers().is_empty());
+                return refused(seal.signers().len());
             }
             if !fits || !self.agrees_with_join_block(seal.id) {
                 return Taken::NotNow;
