@@ -108,6 +108,9 @@ impl Era {
         let body = tally.body.filter(|_| vote.checked);
         // An old vote may be sent again after its slot has made no block of that batch, and the body is reclaimed.
         let body = body.filter(|_| speaker.is_broadcast || !self.decided.contains_key(&claim.slot));
+        // All vote so for a carried batch, which a faulty node may also dress up as a proposal.
+        let is_carried = |config: &Arc<EpochConfig>| claim.slot < config.start + config.carried.len() as u64;
+        let body = body.filter(|_| !self.epochs.get(&claim.epoch).is_some_and(is_carried));
         if speaker.node.trust != Trust::Correct {
             if speaker.node.trust == Trust::Damaged && !speaker.node.has_rotted {
                 self.check_contradiction(speaker, claim, "PREPARE", |tally| tally.prepared);
