@@ -13,6 +13,13 @@ pub enum Error {
     Damaged(Damage),
     #[error("block {number} is damaged in both its segment and the catalog: restart the node to fetch it again")]
     Lost { number: u64 },
+    #[error(
+        "a block that this pruned ledger rests on is damaged in both its segment and the catalog: restore a backup, or \
+         remove the channel and join it again"
+    )]
+    Baseless,
+    #[error("{path:?} holds a copy of another ledger, or of a later state of this one: choose an empty folder")]
+    ForeignCopy { path: PathBuf },
     #[error("block {number} does not extend the chain of height {height}: {reason}")]
     NotNext { number: u64, height: u64, reason: &'static str },
     #[error("a record of {length} bytes is over the limit of {limit}")]

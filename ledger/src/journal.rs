@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::log::{self, FileId, Files, Item, Kind, Log, Position, Record, Tally, Tuning};
+use crate::log::{self, FileId, Files, Item, Kind, Log, Record, Tally, Tuning};
 use crate::{Disk, Error};
 
 /// A lost file's record numbers are unknown, so more are skipped than a file holds. The gap keeps the loss on record.
@@ -37,9 +37,8 @@ impl Journal {
         let log = Log::open(files.clone(), TUNING)?;
         let Tally { count, floor } = log.tally();
         let mut ends: BTreeMap<_, _> = files.list()?.into_iter().map(|(id, _)| (id, 0)).collect();
-        let oldest = Position { file: ends.keys().next().copied().unwrap_or_default(), offset: 0 };
         let (mut expected, mut replayed) = (floor, 0);
-        log::scan(&files, oldest, log.end(), |item| {
+        log::scan(&files, files.start()?, log.end(), |item| {
             match item {
                 Item::Record(entry) if (expected..count).contains(&entry.number) => {
                     (expected, replayed) = (entry.number + 1, replayed + 1);
@@ -58,6 +57,19 @@ impl Journal {
         let mut journal = Journal { files, log, ends };
         journal.remove_cut_files();
         Ok((journal, Found { damaged }))
+    }
+
+    /// Replays a journal that no process has open, and changes nothing.
+    pub fn read(disk: Arc<dyn Disk>, name: &str, mut replay: impl FnMut(Bytes)) -> Result<(), Error> {
+        let files = Files::new(disk, name);
+        let Some(tail) = log::survey(&files)?.tail else { return Ok(()) };
+        log::scan(&files, files.start()?, tail.end, |item| {
+            match item {
+                Item::Record(entry) if entry.number >= tail.tally.floor => replay(entry.payload),
+                _ => {}
+            }
+            Ok(())
+        })
     }
 
     /// The number that the next record gets.

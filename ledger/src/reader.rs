@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::io::ErrorKind::{NotFound, UnexpectedEof};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use fabric_protos::Digest;
@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 
 use crate::catalog::{Catalog, Index};
 use crate::log::{self, FileId, Files, Opened, Pieces, Place};
-use crate::{Body, Error, Sealed};
+use crate::recent::Recent;
+use crate::{BlockIds, Body, Error, Sealed};
 
 const MAX_OPEN_SEGMENTS: usize = 4;
 
@@ -21,13 +22,21 @@ pub struct Reader(Arc<Shared>);
 
 struct Shared {
     catalog: Catalog,
+    recent: Recent,
     height: AtomicU64,
+    floor: AtomicU64,
+    may_shrink: AtomicBool,
     segments: OpenSegments,
 }
 
 impl Reader {
-    pub(crate) fn new(files: Files, catalog: Catalog, height: u64) -> Reader {
-        Reader(Arc::new(Shared { catalog, height: height.into(), segments: OpenSegments::new(files) }))
+    pub(crate) fn new(files: Files, catalog: Catalog, recent: Recent) -> Reader {
+        let (height, floor, may_shrink) = Default::default();
+        Reader(Arc::new(Shared { catalog, recent, height, floor, may_shrink, segments: OpenSegments::new(files) }))
+    }
+
+    pub(crate) fn recent(&self) -> &Recent {
+        &self.0.recent
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {
@@ -39,11 +48,42 @@ impl Reader {
         self.0.height.store(height, Ordering::Release);
     }
 
+    pub(crate) fn publish_floor(&self, floor: u64) {
+        self.0.floor.store(floor, Ordering::Release);
+        self.set_may_shrink(floor > 0);
+    }
+
+    pub(crate) fn set_may_shrink(&self, may_shrink: bool) {
+        self.0.may_shrink.store(may_shrink, Ordering::Release);
+    }
+
+    /// Whether another call of [`Ledger::prune`](crate::Ledger::prune) may free room, even at the same floor.
+    pub fn may_shrink(&self) -> bool {
+        self.0.may_shrink.load(Ordering::Acquire)
+    }
+
+    /// The oldest block that is kept. Below it, only config blocks are.
+    pub fn floor(&self) -> u64 {
+        self.0.floor.load(Ordering::Acquire)
+    }
+
+    /// What was given along with the floor.
+    pub fn floor_note(&self) -> Result<Bytes, Error> {
+        self.catalog().query(|index| Ok(index.floor.note.clone()))
+    }
+
+    /// The ids of the whole blocks before block `end`, pruned or not, back to the one that makes `wanted` ids. There
+    /// are fewer if the chain begins there, or this ledger knows no more.
+    pub fn ids_before(&self, end: u64, wanted: usize) -> Result<BlockIds, Error> {
+        self.recent().read(self.catalog(), end, wanted)
+    }
+
     /// The number of blocks. It never falls while the ledger is open.
     pub fn height(&self) -> u64 {
         self.0.height.load(Ordering::Acquire)
     }
 
+    /// `None` if the block is yet to come, or is pruned.
     pub fn sealed(&self, number: u64) -> Result<Option<Sealed>, Error> {
         self.block(number, Index::sealed)
     }
@@ -137,7 +177,16 @@ impl Reader {
         if number >= self.height() {
             return Ok(None);
         }
-        self.catalog().query(|index| get(index, number))?.ok_or(Error::Lost { number }).map(Some)
+        let kept = |index: &Index| if index.is_pruned(number)? { Ok(None) } else { get(index, number).map(Some) };
+        self.catalog().query(kept)?.map(|block| block.ok_or(Error::Lost { number })).transpose()
+    }
+}
+
+/// Takes a file that is gone or cut short for one that lacks the record.
+pub fn unless_gone<T>(read: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+    match read {
+        Err(Error::Io { cause, .. }) if matches!(cause.kind(), NotFound | UnexpectedEof) => Ok(None),
+        result => result,
     }
 }
 
@@ -162,10 +211,7 @@ impl OpenSegments {
         place: Place,
         read: impl FnOnce(&Opened) -> Result<Option<T>, Error>,
     ) -> Result<Option<T>, Error> {
-        match self.open(place.at.file).and_then(|file| read(&file)) {
-            Err(Error::Io { cause, .. }) if matches!(cause.kind(), NotFound | UnexpectedEof) => Ok(None),
-            result => result,
-        }
+        unless_gone(self.open(place.at.file).and_then(|file| read(&file)))
     }
 
     pub fn body(&self, data_hash: &Digest, place: Place) -> Result<Option<Body>, Error> {

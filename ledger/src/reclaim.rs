@@ -1,4 +1,4 @@
-//! Freeing the room of bodies that no block names, one closed segment at a time.
+//! Freeing the room of pruned blocks and of bodies that no block names, one closed segment at a time.
 //!
 //! What is still needed is copied to the head of the log and synced. Then the catalog lets go of the segment, and then
 //! the file is emptied. A crash in between leaves records twice, which the format allows.
@@ -25,7 +25,8 @@ pub struct Reclaimer {
 
 /// Tells which bodies must stay.
 pub struct Needs<'a> {
-    pub keep: &'a BTreeSet<Digest>,
+    /// Of those that no block names. `None` stands for all.
+    pub keep: Option<&'a BTreeSet<Digest>>,
     /// The greatest height that the ledger ever had.
     pub proven: u64,
 }
@@ -36,6 +37,7 @@ struct Sorted {
     blocks: BTreeMap<u64, Record>,
     bodies: BTreeMap<Digest, Record>,
     dropped: Vec<(Digest, Place)>,
+    has_floor: bool,
 }
 
 impl Reclaimer {
@@ -43,24 +45,52 @@ impl Reclaimer {
         Reclaimer { files, lengths: BTreeMap::new(), damaged: BTreeSet::new() }
     }
 
-    /// Empties one segment, if any is worth it, and tells by how much the segments shrank.
-    pub fn run(&mut self, log: &mut Log, catalog: &Catalog, needs: &Needs) -> Result<u64, Error> {
-        if let Some(file) = catalog.released() {
+    /// Empties a segment, and tells by how much the segments shrank.
+    pub fn free(&mut self, file: FileId, log: &mut Log, catalog: &Catalog, needs: &Needs) -> Result<u64, Error> {
+        match catalog.released() {
             // An earlier call failed at its last step.
-            return self.measure(|this| this.empty(file, catalog));
+            Some(released) => self.measure(|this| this.empty(released, catalog)),
+            None => self.measure(|this| this.compact(file, log, catalog, needs)),
         }
-        let Some(file) = self.choose(log.end().file, catalog, needs)? else { return Ok(0) };
-        self.measure(|this| this.compact(file, log, catalog, needs))
+    }
+
+    /// The oldest segment, once the floor has passed all the blocks that the ledger had when that was closed.
+    pub fn oldest_pruned(&self, catalog: &Catalog, head: FileId) -> Result<Option<FileId>, Error> {
+        let floor = catalog.query(|index| Ok(index.floor.number))?;
+        let is_readable = |(file, length): &(FileId, u64)| *length > EMPTIED_LENGTH && *file <= head;
+        let mut files = self.files.list()?.into_iter().filter(is_readable).map(|(file, _)| file);
+        let Some(oldest) = files.find(|file| !self.damaged.contains(file)).filter(|_| floor > 0) else {
+            return Ok(None);
+        };
+        let closed_at = files.find_map(|later| log::opening_tally(&self.files, later).transpose()).transpose()?;
+        Ok(closed_at.is_some_and(|tally| tally.count <= floor).then_some(oldest))
+    }
+
+    /// Deletes the emptied files at the front, after recording that they are no loss.
+    pub fn cut_emptied_files(&self, log: &mut Log) -> Result<(), Error> {
+        let first_needed = self.files.list()?.into_iter().find(|(_, length)| *length > EMPTIED_LENGTH);
+        if let Some((file, _)) = first_needed.filter(|(file, _)| file.sequence > log.tally().floor) {
+            log.append(&[], Tally { floor: file.sequence, ..log.tally() })?;
+        }
+        self.remove_cut_files(log)
+    }
+
+    pub fn remove_cut_files(&self, log: &Log) -> Result<(), Error> {
+        let cut = self.files.list()?.into_iter().take_while(|(file, _)| file.sequence < log.tally().floor);
+        cut.into_iter().try_for_each(|(file, _)| self.files.remove(file))
     }
 
     /// Of the segments that are worth it, the one with the least to copy, which a full disk is likeliest to allow.
-    fn choose(&mut self, head: FileId, catalog: &Catalog, needs: &Needs) -> Result<Option<FileId>, Error> {
+    pub fn most_wasted(&mut self, catalog: &Catalog, head: FileId, needs: &Needs) -> Result<Option<FileId>, Error> {
+        if let Some(unfinished) = catalog.released() {
+            return Ok(Some(unfinished));
+        }
         let mut waste = catalog.query(|index| Ok(index.waste.clone()))?;
         self.learn_lengths(&waste, head)?;
         if self.cheapest(&waste, head).is_none() || catalog.query(|index| Ok(needs.is_unknown(index)))? {
             return Ok(None);
         }
-        for data_hash in needs.keep {
+        for data_hash in needs.keep.into_iter().flatten() {
             catalog.query(|index| index.unnamed_place(data_hash))?.into_iter().for_each(|kept| waste.subtract(kept));
         }
         Ok(self.cheapest(&waste, head))
@@ -84,7 +114,7 @@ impl Reclaimer {
     }
 
     fn compact(&mut self, file: FileId, log: &mut Log, catalog: &Catalog, needs: &Needs) -> Result<(), Error> {
-        let Sorted { blocks, bodies, dropped } = match self.sort(file, catalog, needs) {
+        let Sorted { blocks, bodies, dropped, has_floor } = match self.sort(file, catalog, needs) {
             Err(Error::Damaged(damage)) => {
                 tracing::error!("{damage}; the file is not reclaimed");
                 self.damaged.insert(file);
@@ -94,8 +124,11 @@ impl Reclaimer {
         };
         let (moved, mut records): (Vec<_>, Vec<_>) = bodies.into_iter().unzip();
         records.extend(blocks.into_values());
+        if has_floor {
+            records.push(catalog.query(|index| Ok(index.floor.record()))?);
+        }
         if !records.is_empty() {
-            let places = log.append(&records, Tally { count: needs.proven, floor: 0 })?;
+            let places = log.append(&records, Tally { count: needs.proven, ..log.tally() })?;
             // The catalog has blocks whole, and not by their place.
             catalog.add(moved.into_iter().map(Content::Body).zip(places), log.end());
         }
@@ -119,6 +152,8 @@ impl Reclaimer {
     fn sort_record(&self, entry: Entry, sorted: &mut Sorted, catalog: &Catalog, needs: &Needs) -> Result<(), Error> {
         let (place, payload) = (entry.place, entry.payload.clone());
         match Content::of(entry) {
+            Some(Content::Floor(_)) => sorted.has_floor = true,
+            Some(Content::Block(block)) if catalog.query(|index| index.is_pruned(block.number))? => {}
             Some(Content::Block(block)) => {
                 // The copy will be the one that counts, so it must be of the latest, whose signatures may differ.
                 let latest = catalog.query(|index| index.sealed(block.number))?.as_ref().and_then(StoredBlock::new);
@@ -159,7 +194,9 @@ impl Needs<'_> {
     }
 
     fn includes(&self, index: &Index, data_hash: &Digest, place: Place) -> Result<bool, Error> {
-        let is_replaced = index.place(data_hash)?.is_some_and(|current| current != place);
-        Ok(!is_replaced && (self.keep.contains(data_hash) || self.is_unknown(index) || index.is_named(data_hash)?))
+        let current = index.place(data_hash)?;
+        let is_replaced = current.is_some_and(|current| current != place);
+        let is_awaited = self.keep.map_or(current.is_some(), |keep| keep.contains(data_hash));
+        Ok(!is_replaced && (is_awaited || self.is_unknown(index) || index.is_named(data_hash)?))
     }
 }

@@ -1,4 +1,4 @@
-//! What a block and a body look like in a segment.
+//! What a block, a body and the floor look like in a segment.
 
 use std::sync::Arc;
 
@@ -121,10 +121,30 @@ impl Body {
     }
 }
 
+/// Where a pruned ledger begins. Of the blocks below it, only the config blocks are kept.
+#[derive(Clone, PartialEq, Message)]
+pub struct Floor {
+    #[prost(uint64, tag = "1")]
+    pub number: u64,
+    /// How many config blocks lie below, so that the loss of one shows.
+    #[prost(uint64, tag = "2")]
+    pub configs: u64,
+    /// The chain's own: what else it must remember of the blocks that are gone.
+    #[prost(bytes = "bytes", tag = "3")]
+    pub note: Bytes,
+}
+
+impl Floor {
+    pub(crate) fn record(&self) -> Record {
+        Record { kind: Kind::Floor, parts: vec![self.encode_to_vec().into()] }
+    }
+}
+
 /// What a segment's record holds, short of a body's bytes.
 pub enum Content {
     Block(StoredBlock),
     Body(Digest),
+    Floor(Floor),
 }
 
 impl Content {
@@ -132,6 +152,7 @@ impl Content {
         match entry.kind {
             Kind::Block => StoredBlock::decode(entry.payload).map(Content::Block),
             Kind::Body => Body::decode(entry.payload).map(|(data_hash, _)| Content::Body(data_hash)),
+            Kind::Floor => Floor::decode(entry.payload).ok().map(Content::Floor),
             _ => None,
         }
     }

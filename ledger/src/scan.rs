@@ -1,13 +1,13 @@
 //! A read-only pass over a ledger that needs no catalog.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use fabric_protos::Digest;
 
-use crate::log::{self, Item, Place, Position};
+use crate::log::{self, FileId, Item, Place, Position};
 use crate::reader::OpenSegments;
-use crate::record::{self, Content, StoredBlock};
+use crate::record::{self, Content, Floor, StoredBlock};
 use crate::{Body, Damage, Disk, Error, Sealed};
 
 /// What a ledger's segments hold. It takes about 200 bytes of memory for each block.
@@ -15,6 +15,8 @@ pub struct Scan {
     segments: OpenSegments,
     blocks: BTreeMap<u64, Place>,
     bodies: BTreeMap<Digest, Place>,
+    configs: BTreeSet<u64>,
+    floor: Floor,
     proven: u64,
     damage: Vec<Damage>,
 }
@@ -29,16 +31,22 @@ impl Scan {
             starts.insert(file, total);
             total += length;
         }
-        let (end, proven) = survey.tail.map(|tail| (tail.end, tail.tally.count)).unwrap_or_default();
+        let (end, tally) = survey.tail.map(|tail| (tail.end, tail.tally)).unwrap_or_default();
+        let start = Position { file: FileId { sequence: tally.floor, salt: 0 }, offset: 0 };
+        let (mut configs, mut floor) = (BTreeSet::new(), Floor::default());
         let (mut blocks, mut bodies, mut damage) = (BTreeMap::new(), BTreeMap::new(), Vec::new());
-        log::scan(&files, Position::default(), end, |item| {
+        log::scan(&files, start, end, |item| {
             match item {
                 Item::Damage(found) => damage.push(found),
                 Item::Record(entry) => {
                     let place @ Place { at, .. } = entry.place;
                     progress(starts.get(&at.file).unwrap_or(&0) + at.offset, total);
                     match Content::of(entry) {
-                        Some(Content::Block(block)) => drop(blocks.insert(block.number, place)),
+                        Some(Content::Block(block)) => {
+                            blocks.insert(block.number, place);
+                            configs.extend(block.is_config.then_some(block.number));
+                        }
+                        Some(Content::Floor(newer)) => floor = newer,
                         Some(Content::Body(data_hash)) => drop(bodies.insert(data_hash, place)),
                         None => damage.push(files.damage(at.file, at.offset, "a record is neither block nor body")),
                     }
@@ -48,7 +56,8 @@ impl Scan {
         })?;
         damage.extend(survey.lost);
         progress(total, total);
-        Ok(Scan { segments: OpenSegments::new(files), blocks, bodies, proven, damage })
+        blocks.retain(|number, _| *number >= floor.number || configs.contains(number));
+        Ok(Scan { segments: OpenSegments::new(files), blocks, bodies, configs, floor, proven: tally.count, damage })
     }
 
     /// All damage, including records that have since been fetched and written again. A torn tail is no damage.
@@ -56,9 +65,20 @@ impl Scan {
         &self.damage
     }
 
-    /// The number of blocks before the first that is lost.
+    /// The oldest block that is kept, apart from config blocks.
+    pub fn floor(&self) -> u64 {
+        self.floor.number
+    }
+
+    /// Whether a config block below the floor, or the block at the floor, is lost.
+    pub fn is_baseless(&self) -> bool {
+        let configs = self.configs.range(..self.floor()).count() as u64;
+        self.floor() > 0 && (configs < self.floor.configs || self.height() == self.floor())
+    }
+
+    /// The number of the first block from the floor on that is lost or yet to come.
     pub fn height(&self) -> u64 {
-        (0..).zip(self.blocks.keys()).take_while(|(expected, number)| expected == *number).count() as u64
+        (self.floor()..).find(|number| !self.blocks.contains_key(number)).unwrap_or_default()
     }
 
     /// The greatest height that the ledger ever had.
@@ -66,9 +86,15 @@ impl Scan {
         self.proven
     }
 
-    /// The blocks below the height, in order, each with its body if that is held.
+    /// The newest block.
+    pub fn tip(&self) -> Result<Option<Sealed>, Error> {
+        let place = self.blocks.range(..self.height()).next_back();
+        place.map(|(_, place)| Ok(self.block(*place)?.0)).transpose()
+    }
+
+    /// The kept blocks below the height, in order, each with its body if that is held.
     pub fn blocks(&self) -> impl Iterator<Item = Result<(Sealed, Option<Body>), Error>> + '_ {
-        self.blocks.values().take(self.height() as usize).map(|place| self.block(*place))
+        self.blocks.range(..self.height()).map(|(_, place)| self.block(*place))
     }
 
     fn block(&self, place: Place) -> Result<(Sealed, Option<Body>), Error> {

@@ -1,17 +1,18 @@
-//! Reads the block files that Fabric's own orderer keeps under `FileLedger.Location`, and never changes them.
+//! The block files of Fabric's own orderer and peer. Those that are there are only ever read.
 //!
 //! Those files have no checksums: whoever imports the blocks must verify their hashes.
 
 use std::collections::VecDeque;
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{self, BufWriter, ErrorKind, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use fabric_protos::Digest;
 use fabric_protos::common::{Block, BlockData, BlockHeader, BlockMetadata};
 use prost::Message;
-use prost::encoding::decode_varint;
+use prost::encoding::{decode_varint, encode_varint};
 
 use crate::{Damage, Error};
 
@@ -20,6 +21,10 @@ const MAX_VARINT: u64 = 10;
 const MAX_RECORD: u64 = i32::MAX as u64;
 /// Far above any real block's count of envelopes. It bounds the memory that a run of empty ones can take.
 const MAX_ENTRIES: u64 = 1 << 22;
+/// Fabric's own.
+const FILE_BYTES: u64 = 64 << 20;
+/// Holds at least the signatures of the last block.
+const FINGERPRINTED_BYTES: u64 = 64 << 10;
 
 /// The channels that have a folder of block files, in order of name.
 pub fn channels(location: &Path) -> Result<Vec<String>, Error> {
@@ -94,6 +99,19 @@ impl Blocks {
         self.total
     }
 
+    /// Changes if the files grow or end in another block, and takes one read.
+    pub fn fingerprint(&self) -> Result<Digest, Error> {
+        let mut end = Vec::new();
+        if let Some((path, length)) = self.files.iter().rfind(|(_, length)| *length > 0) {
+            end.resize(FINGERPRINTED_BYTES.min(*length) as usize, 0);
+            let offset = length - end.len() as u64;
+            fs::File::open(path)
+                .and_then(|file| file.read_exact_at(&mut end, offset))
+                .map_err(Error::io("read", path))?;
+        }
+        Ok(fabric_protos::sha256_of_parts([&self.total.to_be_bytes()[..], &end]))
+    }
+
     /// How much of [`Blocks::total_bytes`] lies behind.
     pub fn done_bytes(&self) -> u64 {
         self.total - self.files.iter().map(|(_, length)| length).sum::<u64>() + self.offset
@@ -134,8 +152,11 @@ impl Blocks {
                 }
                 return Err(damaged("a record's length runs past the end of the file"));
             }
-            if decode_varint(&mut rest) != Ok(self.number) {
-                return Err(damaged("a block is out of turn: this record is damaged, or a file is missing"));
+            match decode_varint(&mut rest) {
+                Ok(number) if number == self.number => {}
+                // A peer that joined from a snapshot has no earlier blocks.
+                Ok(number) if self.number == 0 && number <= self.from => self.number = number,
+                _ => return Err(damaged("a block is out of turn: this record is damaged, or a file is missing")),
             }
             let mut block = None;
             if self.number >= self.from {
@@ -162,6 +183,62 @@ impl Iterator for Blocks {
         }
         item
     }
+}
+
+/// Writes a channel's block files into a new folder. Fabric builds its index of them when it starts.
+pub struct Writer {
+    folder: PathBuf,
+    files: u32,
+    /// With its path and length.
+    open: Option<(BufWriter<fs::File>, PathBuf, u64)>,
+}
+
+impl Writer {
+    pub fn create(folder: &Path) -> Result<Writer, Error> {
+        fs::create_dir(folder).map_err(Error::io("create", folder))?;
+        Ok(Writer { folder: folder.to_owned(), files: 0, open: None })
+    }
+
+    pub fn add(&mut self, header: &BlockHeader, entries: &[Bytes], metadata: &BlockMetadata) -> Result<(), Error> {
+        let (mut record, mut prefix) = (Vec::new(), Vec::new());
+        encode_varint(header.number, &mut record);
+        [&header.data_hash, &header.previous_hash].into_iter().for_each(|hash| put_field(hash, &mut record));
+        for list in [entries, &metadata.metadata] {
+            encode_varint(list.len() as u64, &mut record);
+            list.iter().for_each(|item| put_field(item, &mut record));
+        }
+        encode_varint(record.len() as u64, &mut prefix);
+        let added = (prefix.len() + record.len()) as u64;
+        if self.open.as_ref().is_some_and(|(.., length)| length + added > FILE_BYTES) {
+            self.close()?;
+        }
+        let (file, path, length) = match &mut self.open {
+            Some(open) => open,
+            closed => {
+                let path = self.folder.join(format!("blockfile_{:06}", self.files));
+                self.files += 1;
+                closed.insert((BufWriter::new(fs::File::create(&path).map_err(Error::io("create", &path))?), path, 0))
+            }
+        };
+        *length += added;
+        file.write_all(&prefix).and_then(|()| file.write_all(&record)).map_err(Error::io("write", &*path))
+    }
+
+    /// Makes all of it durable.
+    pub fn finish(mut self) -> Result<(), Error> {
+        self.close()?;
+        fs::File::open(&self.folder).and_then(|folder| folder.sync_all()).map_err(Error::io("sync", &self.folder))
+    }
+
+    fn close(&mut self) -> Result<(), Error> {
+        let Some((mut file, path, _)) = self.open.take() else { return Ok(()) };
+        file.flush().and_then(|()| file.get_ref().sync_all()).map_err(Error::io("write", path))
+    }
+}
+
+fn put_field(field: &[u8], record: &mut Vec<u8>) {
+    encode_varint(field.len() as u64, record);
+    record.extend_from_slice(field);
 }
 
 fn parse(record: &mut Bytes) -> Option<Block> {

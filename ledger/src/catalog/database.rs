@@ -102,6 +102,14 @@ impl Database {
         Ok(entries)
     }
 
+    /// Visits every entry, in the order of the keys.
+    pub fn for_each(&self, mut visit: impl FnMut(&[u8], Bytes) -> Fallible<()>) -> Fallible<()> {
+        self.db.range([1u8]..).try_for_each(|entry| {
+            let (key, slot) = entry?;
+            visit(&key, self.load(&slot)?)
+        })
+    }
+
     fn last_save(&self) -> Fallible<Save> {
         Ok(Save::decode(self.get(LAST_SAVE)?.unwrap_or_default())?)
     }

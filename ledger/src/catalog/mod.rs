@@ -1,10 +1,12 @@
 //! Finds blocks and bodies. All of it follows from the segments, so whatever goes wrong with it, it is made again.
 //!
 //! Changes gather in memory and are saved to sled now and then, with the point in the segments that they reach. Opening
-//! replays the segments from that point.
+//! replays the segments from that point. Older entries move on from sled to sorted files; `generations` says why.
 
 mod database;
+mod generations;
 mod index;
+mod run;
 mod state;
 mod store;
 mod table;
@@ -56,14 +58,14 @@ impl Catalog {
     /// Answers from the index, after rebuilding it if it proves damaged.
     pub fn query<T>(&self, question: impl Fn(&Index) -> Result<T, Error>) -> Result<T, Error> {
         let state = self.state.read();
-        let generation = state.generation;
+        let rebuilds = state.rebuilds;
         let cause = match state.check_whole().and_then(|()| question(&state.index)) {
             Ok(answer) => return Ok(answer),
             Err(cause) => cause,
         };
         drop(state);
         let mut state = self.state.write();
-        if state.generation == generation || !state.whole {
+        if state.rebuilds == rebuilds || !state.whole {
             state.rebuild(&cause)?;
             self.publish(&state);
         }
@@ -116,6 +118,21 @@ impl Catalog {
         Ok(())
     }
 
+    /// Frees the oldest run, if it holds only pruned blocks, and tells whether it did.
+    pub fn drop_pruned_run(&self) -> bool {
+        let (mut state, mut is_dropped) = (self.state.write(), false);
+        if state.has_working_store() {
+            state.change(|state| state.index.drop_pruned_run().map(|outcome| is_dropped = outcome));
+        }
+        if is_dropped {
+            let end = state.end;
+            state.save(end);
+            state.has_working_store().then(|| state.tidy());
+        }
+        self.publish(&state);
+        is_dropped
+    }
+
     fn publish(&self, state: &State) {
         self.missing.store(state.index.missing, Ordering::Release);
     }
@@ -125,7 +142,7 @@ impl Catalog {
     }
 
     pub fn save_if_due(&self) {
-        let state = self.state.upgradable_read();
+        let mut state = self.state.upgradable_read();
         if !state.whole || !state.is_due() {
             return;
         }
@@ -141,7 +158,10 @@ impl Catalog {
         } else {
             // Readers carry on while the disk works.
             let result = state.write_store(state.end);
-            RwLockUpgradableReadGuard::upgrade(state).note_save(result);
+            state.with_upgraded(|state| state.note_save(result));
+            if let Some(successor) = state.successor() {
+                RwLockUpgradableReadGuard::upgrade(state).hand_over(successor);
+            }
         }
     }
 }

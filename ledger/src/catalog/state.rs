@@ -1,12 +1,11 @@
 //! Loading, saving and rebuilding the catalog.
 
-use std::path::PathBuf;
 use std::{fs, io};
 
 use bytes::{Buf, BufMut, Bytes};
 
 use super::CatalogKind;
-use super::database::Changes;
+use super::generations::{Generation, Successor};
 use super::index::{self, Index};
 use super::store::Store;
 use super::table::Table;
@@ -18,13 +17,15 @@ use crate::record::Content;
 const SAVE_AT_CHANGES: usize = 512 << 10;
 /// … or when a restart would have this much of the segments to replay.
 const SAVE_AT_SEGMENT_BYTES: u64 = 64 << 20;
+/// A database of this size opens in about a fifth of a second.
+const GENERATION_BYTES: u64 = 16 << 20;
 /// The key of the [`Checkpoint`]; the index has none that starts so.
 const CHECKPOINT: &[u8] = b"x";
 
 pub struct State {
     files: Files,
-    /// Of the store. A release with another format uses another directory.
-    path: Option<PathBuf>,
+    /// `None` if the catalog is never saved.
+    saved_in: Option<Generation>,
     pub index: Index,
     /// How far into the segments the index reaches.
     pub end: Position,
@@ -36,7 +37,7 @@ pub struct State {
     /// Cleared while a rebuild is unfinished.
     pub whole: bool,
     /// Counts rebuilds, so that readers who meet the same damage cause only one.
-    pub generation: u64,
+    pub rebuilds: u64,
     /// A segment that the index no longer points into, and that may not have been emptied yet.
     pub released: Option<FileId>,
 }
@@ -56,25 +57,25 @@ struct Checkpoint {
 
 impl State {
     pub fn open(files: Files, kind: CatalogKind, end: Position) -> Result<State, Error> {
-        let path = match kind {
+        let saved_in = match kind {
             CatalogKind::Sled(path) => {
                 // A failure shows again, and is reported, at the first save.
                 let _ = fs::create_dir_all(&path);
-                Some(path.join("v1"))
+                Some(Generation::find(&path))
             }
             CatalogKind::Memory => None,
         };
         let index = Index::default();
         let mut state = State {
             files,
-            path,
+            saved_in,
             index,
             end,
             proven: 0,
             unsaved_segment_bytes: 0,
             retry_at: None,
             whole: false,
-            generation: 0,
+            rebuilds: 0,
             released: None,
         };
         state.load()?;
@@ -109,24 +110,25 @@ impl State {
     pub fn rebuild(&mut self, cause: &Error) -> Result<(), Error> {
         tracing::warn!("rebuilding the catalog of {:?} from its segments: {cause}", self.files.disk.path());
         self.reset();
-        if let Some(path) = &self.path
-            && let Err(error) = fs::remove_dir_all(path).or_else(ignore_absence)
-        {
-            tracing::error!("cannot remove {path:?}, so the catalog stays in memory: {error}");
-            self.path = None;
+        if let Some(Generation { folder, .. }) = self.saved_in.take() {
+            match fs::remove_dir_all(&folder).or_else(ignore_absence) {
+                Ok(()) => self.saved_in = Some(Generation::first(&folder)),
+                Err(error) => tracing::error!("cannot remove {folder:?}, so the catalog stays in memory: {error}"),
+            }
         }
         self.replay(Position::default())
     }
 
     fn reset(&mut self) {
         (self.index, self.unsaved_segment_bytes, self.retry_at, self.whole, self.released) = Default::default();
-        self.generation += 1;
+        self.rebuilds += 1;
     }
 
     /// Takes up the saved index, if there is one, and tells how far it reaches.
     fn open_store(&mut self) -> Result<Position, Error> {
-        let Some(path) = self.path.as_ref().filter(|path| path.exists()) else { return Ok(Position::default()) };
-        let (store, waste) = Store::open_gathering(path, index::count_waste)?;
+        let generation = self.saved_in.clone().filter(|generation| generation.database().exists());
+        let Some(generation) = generation else { return Ok(Position::default()) };
+        let (store, waste) = Store::open_gathering(&generation.database(), index::count_waste)?;
         let saved = store.get(CHECKPOINT)?.and_then(Checkpoint::decode).ok_or_else(index::malformed)?;
         let actual = self.checkpoint(saved.end, saved.released)?;
         if saved.origin == actual.origin {
@@ -135,7 +137,9 @@ impl State {
         if saved.fingerprint != actual.fingerprint || saved.end > self.end {
             return Err(Error::Catalog("it lists records that the segments do not hold".into()));
         }
-        self.index = Index { table: Table::over(store), height: saved.height, missing: saved.missing, waste };
+        let runs = generation.load_runs(&store)?;
+        generation.tidy(&runs);
+        self.index = Index::saved(Table::over(store, runs), saved.height, saved.missing, waste)?;
         saved.released.map_or(Ok(()), |file| self.take_back(file))?;
         Ok(saved.end)
     }
@@ -164,7 +168,7 @@ impl State {
     }
 
     fn replay(&mut self, from: Position) -> Result<(), Error> {
-        log::scan(&self.files.clone(), from, self.end, |item| match item {
+        log::scan(&self.files.clone(), from.max(self.files.start()?), self.end, |item| match item {
             Item::Damage(damage) => {
                 tracing::error!("{damage}");
                 Ok(())
@@ -184,21 +188,45 @@ impl State {
     pub fn is_due(&self) -> bool {
         let changes = self.index.table.unsaved_bytes();
         let usual = changes >= SAVE_AT_CHANGES || self.unsaved_segment_bytes >= SAVE_AT_SEGMENT_BYTES;
-        self.path.is_some() && self.retry_at.map_or(usual, |retry_at| changes >= retry_at)
+        self.saved_in.is_some() && self.retry_at.map_or(usual, |retry_at| changes >= retry_at)
     }
 
     /// The first save creates the store, so that a channel that has seen little use does not pay for one.
     pub fn save(&mut self, end: Position) {
-        let created = match (&self.index.table.store, &self.path) {
-            (None, Some(path)) => Store::open(path).map(|store| self.index.table.store = Some(store)),
+        let created = match (&self.index.table.store, &self.saved_in) {
+            (None, Some(generation)) => {
+                Store::open(&generation.database()).map(|store| self.index.table.store = Some(store))
+            }
             _ => Ok(()),
         };
         let result = created.and_then(|()| self.write_store(end));
         self.note_save(result);
+        self.successor().into_iter().for_each(|successor| self.hand_over(successor));
+    }
+
+    /// Writes the store out, if it is full. After a failure it grows on, and the next save tries again.
+    pub fn successor(&self) -> Option<Successor> {
+        let (store, generation) = self.index.table.store.as_ref().zip(self.saved_in.as_ref())?;
+        if self.retry_at.is_some() || store.bytes() < self.files.disk.file_limit(GENERATION_BYTES) {
+            return None;
+        }
+        let warn = |error: &Error| tracing::warn!("the catalog of {:?} grows on: {error}", self.files.disk.path());
+        generation.succeed(store, self.index.height).inspect_err(warn).ok()
+    }
+
+    pub fn hand_over(&mut self, Successor { generation, store, run }: Successor) {
+        self.index.table.runs.push_back(run);
+        (self.index.table.store, self.saved_in) = (Some(store), Some(generation));
+        self.tidy();
+    }
+
+    /// Removes the files that no longer count. All changes must be saved.
+    pub fn tidy(&self) {
+        self.saved_in.iter().for_each(|generation| generation.tidy(&self.index.table.runs));
     }
 
     pub fn write_store(&self, end: Position) -> Result<(), Error> {
-        let mut changes: Changes = self.index.table.changes().clone();
+        let mut changes = self.index.table.changes();
         changes.insert(CHECKPOINT.to_vec(), Some(self.checkpoint(end, self.released)?.encode()));
         self.index.table.store.as_ref().map_or(Ok(()), |store| store.save(changes))
     }
@@ -219,7 +247,9 @@ impl State {
     fn checkpoint(&self, end: Position, released: Option<FileId>) -> Result<Checkpoint, Error> {
         let list = self.files.list()?;
         let mut hasher = crc32fast::Hasher::new();
-        for &(file, length) in list.iter().filter(|(file, _)| *file <= end.file) {
+        // Pruning deletes the emptied files at the front.
+        let is_emptied = |&&(file, length): &&(FileId, u64)| length <= EMPTIED_LENGTH || Some(file) == released;
+        for &(file, length) in list.iter().skip_while(is_emptied).filter(|(file, _)| *file <= end.file) {
             let mut bytes = Vec::new();
             let length = if Some(file) == released { length.min(EMPTIED_LENGTH) } else { length };
             let offset = if file == end.file { length.min(end.offset) } else { length };

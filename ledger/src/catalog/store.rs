@@ -60,6 +60,17 @@ impl Store {
         contain(|| database.range(from, to, limit))
     }
 
+    pub fn for_each(&self, visit: impl FnMut(&[u8], Bytes) -> Fallible<()>) -> Result<(), Error> {
+        let database = self.database()?;
+        contain(|| database.for_each(visit))
+    }
+
+    /// Its size on disk, to which the time that opening takes is proportional.
+    pub fn bytes(&self) -> u64 {
+        let path = &self.0.lock().path;
+        ["db", "values"].iter().filter_map(|name| fs::metadata(path.join(name)).ok()).map(|file| file.len()).sum()
+    }
+
     /// After an error the store takes no more saves, and has all of the changes or none when it is opened anew.
     pub fn save(&self, changes: Changes) -> Result<(), Error> {
         // The second reference keeps the database open until its sum is noted.
@@ -160,7 +171,7 @@ fn sweep(slots: &[Arc<Mutex<Slot>>], keep: usize) {
 }
 
 /// Turns a panic into an error.
-fn contain<T>(work: impl FnOnce() -> Fallible<T>) -> Result<T, Error> {
+pub fn contain<T>(work: impl FnOnce() -> Fallible<T>) -> Result<T, Error> {
     let result = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err("sled panicked".into()));
     result.map_err(|error| Error::Catalog(error.to_string()))
 }

@@ -1,6 +1,6 @@
 //! Reading and emptying one file that its log has moved on from.
 
-use super::frame::{FILE_HEADER, FRAME_HEADER};
+use super::frame::{FILE_HEADER, FRAME_HEADER, Header};
 use super::{FileId, Files, Item, Place, Position, Tally, scan};
 use crate::Error;
 
@@ -16,6 +16,12 @@ pub fn footprint(place: Place) -> u64 {
 pub fn scan_closed(files: &Files, file: FileId, visit: impl FnMut(Item) -> Result<(), Error>) -> Result<(), Error> {
     let before_next = Position { file: FileId { sequence: file.sequence + 1, salt: 0 }, offset: 0 };
     scan(files, Position { file, offset: 0 }, before_next, visit)
+}
+
+/// The log's tally when this file was begun. `None` if its first frame is damaged.
+pub fn opening_tally(files: &Files, file: FileId) -> Result<Option<Tally>, Error> {
+    let frame = files.open(file)?.read(FILE_HEADER, FRAME_HEADER)?;
+    Ok(Header::decode(&frame, Position { file, offset: FILE_HEADER }).map(|header| header.tally))
 }
 
 /// Cuts all of a closed file's frames, durably. That takes no room, and frees it even while readers have the file open.

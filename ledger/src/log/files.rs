@@ -6,6 +6,7 @@ use std::io::IoSlice;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::Position;
 use super::frame::VERSION;
 use crate::{Damage, Disk, Error, File};
 
@@ -42,6 +43,11 @@ impl Files {
         Ok(files)
     }
 
+    /// The start of the oldest file.
+    pub fn start(&self) -> Result<Position, Error> {
+        Ok(Position { file: self.list()?.first().map(|(id, _)| *id).unwrap_or_default(), offset: 0 })
+    }
+
     pub fn open(&self, id: FileId) -> Result<Opened, Error> {
         let file = self.disk.open(&self.name(id)).map_err(Error::io("open", self.path(id)))?;
         Ok(Opened { id, path: self.path(id), file })
@@ -68,11 +74,11 @@ impl Files {
         Damage { path: self.path(id), offset, what }
     }
 
-    fn path(&self, id: FileId) -> PathBuf {
+    pub fn path(&self, id: FileId) -> PathBuf {
         self.disk.path().join(self.name(id))
     }
 
-    fn name(&self, id: FileId) -> String {
+    pub fn name(&self, id: FileId) -> String {
         format!("{}-{:08}-{:016x}.v{VERSION}", self.log, id.sequence, id.salt)
     }
 }

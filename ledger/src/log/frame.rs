@@ -36,10 +36,12 @@ pub enum Kind {
     Journal = 4,
     Block = 5,
     Body = 6,
+    Floor = 7,
 }
 
 impl Kind {
-    const ALL: [Kind; 6] = [Kind::Mark, Kind::End, Kind::Continued, Kind::Journal, Kind::Block, Kind::Body];
+    const ALL: [Kind; 7] =
+        [Kind::Mark, Kind::End, Kind::Continued, Kind::Journal, Kind::Block, Kind::Body, Kind::Floor];
 }
 
 /// What a log's owner must know whichever records are lost. Every frame repeats it.
@@ -47,7 +49,7 @@ impl Kind {
 pub struct Tally {
     /// How many records a journal, or blocks a ledger, has ever had.
     pub count: u64,
-    /// A journal's records below this number are cut.
+    /// A journal's records, or a ledger's files, below this number are cut.
     pub floor: u64,
 }
 

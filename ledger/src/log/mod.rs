@@ -12,7 +12,7 @@ mod pieces;
 mod read;
 
 pub use append::{Log, Record, Tuning};
-pub use closed::{EMPTIED_LENGTH, empty, footprint, scan_closed};
+pub use closed::{EMPTIED_LENGTH, empty, footprint, opening_tally, scan_closed};
 pub use files::{FileId, Files, Opened};
 pub use frame::{Kind, Tally};
 pub use pieces::{PIECE_BYTES, Pieces};

@@ -38,7 +38,7 @@ impl Node {
     }
 
     fn store(&self) -> PathBuf {
-        self.folder.path().join("v1")
+        self.folder.path().to_owned()
     }
 
     fn assert_whole(&self, ledger: &Ledger) {
@@ -72,8 +72,11 @@ fn restore(folder: &Path, files: &[(PathBuf, Vec<u8>)]) {
 
 /// Spoils all of the catalog's copies of blocks, under a running node if there is one.
 fn spoil_values(node: &Node) {
-    let path = node.store().join("values");
-    fs::write(&path, vec![1; fs::metadata(&path).unwrap().len() as usize]).unwrap();
+    for (path, bytes) in snapshot(&node.store()) {
+        if path.ends_with("values") || path.parent() == Some(&node.store()) {
+            fs::write(path, vec![1; bytes.len()]).unwrap();
+        }
+    }
 }
 
 #[test]
@@ -188,4 +191,23 @@ fn missing_bodies_are_listed_across_saves_and_restarts() {
     let reader = node.open().reader();
     let numbers: Vec<_> = reader.missing(3, 4).unwrap().into_iter().map(|(number, _)| number).collect();
     assert_eq!((numbers, reader.missing_count()), (vec![3, 4, 100, 101], LENGTH as u64 - 95));
+}
+
+#[test]
+fn old_entries_leave_sled_and_later_changes_still_hide_them() {
+    let node = Node::new();
+    let mut ledger = node.open();
+    node.chain.blocks.chunks(50).for_each(|blocks| ledger.write(&[], blocks).unwrap());
+    let is_odd = |(number, _): &(usize, _)| number % 2 == 1;
+    for (_, body) in node.chain.bodies.iter().enumerate().filter(is_odd) {
+        ledger.write(std::slice::from_ref(body), &[]).unwrap();
+    }
+    drop(ledger);
+    let names: Vec<_> = fs::read_dir(node.store()).unwrap().map(|it| it.unwrap().file_name()).collect();
+    let count = |start: &str| names.iter().filter(|name| name.to_string_lossy().starts_with(start)).count();
+    assert!(count("run-") > 2 && count("v") == 1, "{names:?}");
+    let (ledger, rebuilt) = node.open_and_watch();
+    assert!(!rebuilt);
+    assert_eq!(node.chain.check(&ledger.reader()), (0..LENGTH as u64).step_by(2).collect::<Vec<_>>());
+    assert_eq!(ledger.reader().missing(7, 3).unwrap().iter().map(|it| it.0).collect::<Vec<_>>(), [8, 10, 12]);
 }

@@ -1,9 +1,11 @@
 //! Tests of the crate's promises, through its public face.
 
+mod backup;
 mod catalog;
 mod format;
 mod journal;
 mod ledger;
+mod prune;
 mod reclaim;
 mod stock;
 
@@ -52,11 +54,27 @@ impl Chain {
         }
     }
 
+    /// The ids of the blocks below this height.
+    fn ids(&self, height: u64) -> Vec<Digest> {
+        self.blocks[..height as usize].iter().flat_map(|block| block.ids.clone()).collect()
+    }
+
+    /// As `new`, with a config block only now and then.
+    fn sparse(length: usize) -> Chain {
+        let mut chain = Chain::new(length);
+        chain.blocks.iter_mut().for_each(|block| block.is_config = block.header.number % 500 == 0);
+        chain
+    }
+
     /// Checks that all a reader shows is right and consistent, and tells which blocks lack their body.
     fn check(&self, reader: &Reader) -> Vec<u64> {
-        let height = reader.height();
+        let (floor, height) = (reader.floor(), reader.height());
         let mut missing = Vec::new();
         for (number, (block, (hash, entries))) in (0..height).zip(self.blocks.iter().zip(&self.bodies)) {
+            if number < floor && !block.is_config {
+                assert_eq!(reader.head(number).unwrap(), None);
+                continue;
+            }
             assert_eq!(reader.sealed(number).unwrap().as_ref(), Some(block));
             assert_eq!(reader.head(number).unwrap(), Some(Sealed { ids: Vec::new(), ..block.clone() }));
             match reader.body(hash).unwrap() {
@@ -65,7 +83,8 @@ impl Chain {
             }
         }
         assert_eq!(reader.sealed(height).unwrap(), None);
-        assert_eq!(reader.config_blocks().unwrap(), (0..height).step_by(5).collect::<Vec<_>>());
+        let configs = (0..height).filter(|&number| self.blocks[number as usize].is_config);
+        assert_eq!(reader.config_blocks().unwrap(), configs.collect::<Vec<_>>());
         assert_eq!(reader.missing(0, usize::MAX).unwrap(), missing);
         missing.into_iter().map(|(number, _)| number).collect()
     }

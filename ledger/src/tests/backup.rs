@@ -1,0 +1,101 @@
+//! Copies of a ledger that is being written and pruned, on a real disk.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Chain;
+use crate::{CatalogKind, Directory, Disk, Error, File, Ledger, Scan, back_up};
+
+struct SmallFiles(Directory);
+
+impl Disk for SmallFiles {
+    fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        self.0.list()
+    }
+
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.0.open(name)
+    }
+
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.0.create(name)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.0.remove(name)
+    }
+
+    fn sync_dir(&self) -> io::Result<()> {
+        self.0.sync_dir()
+    }
+
+    fn lock(&self) -> io::Result<Box<dyn Send + Sync>> {
+        self.0.lock()
+    }
+
+    fn salt(&self) -> u64 {
+        self.0.salt()
+    }
+
+    fn file_limit(&self, _: u64) -> u64 {
+        10_000
+    }
+}
+
+fn open(folder: &Path) -> Ledger {
+    Ledger::open(Arc::new(SmallFiles(Directory::open(folder).unwrap())), CatalogKind::Memory).unwrap()
+}
+
+/// Restores a copy, checks it, and gives its height.
+fn restored_height(chain: &Chain, copy: &Path) -> u64 {
+    assert_eq!(Scan::run(Arc::new(Directory::existing(copy).unwrap()), |_, _| {}).unwrap().damage(), []);
+    let restored = tempfile::tempdir().unwrap();
+    back_up(copy, restored.path(), &[], |_, _| {}).unwrap();
+    let reader = open(restored.path()).reader();
+    assert_eq!(chain.check(&reader), []);
+    assert_eq!(*reader.ids_before(reader.height(), usize::MAX).unwrap().ids(), chain.ids(reader.height()));
+    reader.height()
+}
+
+#[test]
+fn a_copy_is_whole_although_the_ledger_grows_and_is_pruned_under_it() {
+    let (chain, source, copy) = (Chain::sparse(2000), tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let mut ledger = open(source.path());
+    for round in 0..4 {
+        let start = ledger.reader().height() as usize;
+        chain.write(&mut ledger, start..start + 300, 10);
+        let mut interruptions = 0..4;
+        let interfere = |_, _| {
+            let height = ledger.reader().height() as usize;
+            if interruptions.next().is_some() {
+                chain.write(&mut ledger, height..height + 40, 10);
+                while ledger.prune(height as u64 - 20 * round, Bytes::new(), Some(&BTreeSet::new())).unwrap() > 0 {}
+            }
+        };
+        back_up(source.path(), copy.path(), &[], interfere).unwrap();
+        assert!(restored_height(&chain, copy.path()) >= start as u64 + 300);
+    }
+}
+
+#[test]
+fn a_later_copy_takes_only_what_is_new_and_never_replaces_another_ledgers() {
+    let (chain, [source, other, copy]) = (Chain::sparse(420), [(); 3].map(|()| tempfile::tempdir().unwrap()));
+    let mut ledger = open(source.path());
+    chain.write(&mut ledger, 0..400, 10);
+    let first = back_up(source.path(), copy.path(), &[], |_, _| {}).unwrap();
+    assert_eq!(back_up(source.path(), copy.path(), &[], |_, _| {}).unwrap(), 0);
+    chain.write(&mut ledger, 400..420, 10);
+    assert!(back_up(source.path(), copy.path(), &[], |_, _| {}).unwrap() < first / 4);
+
+    chain.write(&mut open(other.path()), 0..420, 10);
+    assert!(matches!(back_up(other.path(), copy.path(), &[], |_, _| {}), Err(Error::ForeignCopy { .. })));
+    assert_eq!(restored_height(&chain, copy.path()), 420);
+}
