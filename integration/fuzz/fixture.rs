@@ -56,7 +56,7 @@ impl Host for Credulous {
     }
 
     fn public_key(&self, _: Key) -> &PublicKey {
-        NODES[0].1.key().public_key()
+        NODES[0].1.public_key()
     }
 
     fn sign(&self, _: Key, _: &[u8]) -> Bytes {
@@ -77,7 +77,7 @@ impl Host for Credulous {
 }
 
 pub fn key(node: usize) -> KeyId {
-    KeyId(NODES[node].1.key().public_key().id())
+    KeyId(NODES[node].1.public_key().id())
 }
 
 pub fn identity() -> Bytes {

@@ -36,7 +36,7 @@ pub use identity::{Identity, expiry_of};
 pub use keys::{PrivateKey, PublicKey};
 pub use policy::SignaturePolicy;
 pub use set::{MspSet, Signed};
-pub use signer::Signer;
+pub use signer::{Enrollment, RemoteKey, Signer};
 pub use text::decode_text;
 pub use units::Role;
 pub use x509::{certificates, is_trusted_client, not_after};

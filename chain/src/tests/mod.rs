@@ -38,7 +38,7 @@ impl Host for Node {
     }
 
     fn public_key(&self, key: Key) -> &PublicKey {
-        self.signer(key).key().public_key()
+        self.signer(key).public_key()
     }
 
     fn sign(&self, key: Key, message: &[u8]) -> Bytes {

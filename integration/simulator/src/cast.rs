@@ -175,7 +175,7 @@ impl Client {
 
     /// Each `salt` gives another valid signature.
     pub fn sign(self, payload: &[u8], salt: u8) -> RawEnvelope {
-        RawEnvelope::new(payload, &sign(CLIENTS[self as usize].key().public_key(), payload, salt))
+        RawEnvelope::new(payload, &sign(CLIENTS[self as usize].public_key(), payload, salt))
     }
 }
 
@@ -201,7 +201,7 @@ pub(crate) fn genesis(setup: &Setup) -> Block {
 /// The draft's update, approved by the orderers' admin, or by every admin.
 pub(crate) fn update(draft: &Draft, nonce: u64, all_admins: bool) -> RawEnvelope {
     let admins: Vec<_> = ADMINS.iter().take(if all_admins { ADMINS.len() } else { 1 }).map(approver).collect();
-    let submitter = Signatory::new(ADMINS[0].serialized().clone(), |it| sign(ADMINS[0].key().public_key(), it, 0));
+    let submitter = Signatory::new(ADMINS[0].serialized().clone(), |it| sign(ADMINS[0].public_key(), it, 0));
     let mut stamp = Stamp::default();
     stamp.nonce[..8].copy_from_slice(&nonce.to_be_bytes());
     sign_update(&draft.update(), &admins, &submitter, stamp)
@@ -209,7 +209,8 @@ pub(crate) fn update(draft: &Draft, nonce: u64, all_admins: bool) -> RawEnvelope
 
 /// Signs as RFC 6979 says, since a random nonce would make each run differ.
 fn approver(admin: &Signer) -> Signatory<'static> {
-    let key = p256::ecdsa::SigningKey::from_pkcs8_der(admin.key().pkcs8_der()).expect("admins use P-256");
+    let key = p256::ecdsa::SigningKey::from_pkcs8_der(admin.private_key().expect("its key is local").pkcs8_der())
+        .expect("admins use P-256");
     Signatory::new(admin.serialized().clone(), move |message| {
         let signature: p256::ecdsa::Signature = key.sign(message);
         Bytes::copy_from_slice(signature.normalize_s().to_der().as_bytes())

@@ -91,6 +91,14 @@ impl PublicKey {
         well_formed && self.0.parsed.verify_sig(message, signature).is_ok()
     }
 
+    /// The low-S form in DER of an ECDSA signature that is r and s side by side, as PKCS#11 gives it.
+    pub fn signature_of_pair(&self, pair: &[u8]) -> Option<Vec<u8>> {
+        let Algorithm::Ecdsa(curve) = self.algorithm() else { return None };
+        let (r, s) = pair.split_at(pair.len() / 2);
+        let [r, s] = [r, s].map(x509_parser::num_bigint::BigUint::from_bytes_be);
+        Some(Signature { r, s }.lowered(curve).to_der())
+    }
+
     pub(crate) fn algorithm(&self) -> Algorithm {
         self.0.algorithm
     }

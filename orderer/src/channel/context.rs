@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use chain::{Host, Key};
 use fabric_protos::Digest;
-use msp::{Identity, PrivateKey, PublicKey, Signer};
+use msp::{Identity, PublicKey, Signer};
 use tokio::time::Instant;
 
 use crate::cluster::Dialer;
@@ -65,27 +65,25 @@ struct Keys {
     tls: Arc<Tls>,
 }
 
-impl Keys {
-    fn get(&self, key: Key) -> &PrivateKey {
-        match key {
-            Key::Msp => self.signer.key(),
-            Key::Tls => self.tls.cluster_key(),
-            Key::TlsServer => self.tls.cluster_server_key(),
-        }
-    }
-}
-
 impl Host for Keys {
     fn identity(&self) -> &Bytes {
         self.signer.serialized()
     }
 
     fn public_key(&self, key: Key) -> &PublicKey {
-        self.get(key).public_key()
+        match key {
+            Key::Msp => self.signer.public_key(),
+            Key::Tls => self.tls.cluster_key().public_key(),
+            Key::TlsServer => self.tls.cluster_server_key().public_key(),
+        }
     }
 
     fn sign(&self, key: Key, message: &[u8]) -> Bytes {
-        self.get(key).sign(message)
+        match key {
+            Key::Msp => self.signer.sign(message),
+            Key::Tls => self.tls.cluster_key().sign(message),
+            Key::TlsServer => self.tls.cluster_server_key().sign(message),
+        }
     }
 
     fn unix_time(&self) -> i64 {

@@ -64,7 +64,7 @@ mod tests {
     #[test]
     fn a_hello_proves_both_keys_on_its_own_connection_and_nothing_on_another() {
         let [node, tls, other] = signers();
-        let [msp_key, tls_key, other_key] = [&node, &tls, &other].map(|signer| signer.key().public_key());
+        let [msp_key, tls_key, other_key] = [&node, &tls, &other].map(|signer| signer.public_key());
         let hello = hello(&node, tls_key);
         let proven = Proven::verify(&hello, tls_key).unwrap();
         assert_eq!((proven.msp_key, proven.tls_key), (KeyId(msp_key.id()), KeyId(tls_key.id())));
@@ -74,7 +74,7 @@ mod tests {
     #[test]
     fn a_caller_cannot_claim_an_identity_whose_key_it_lacks() {
         let [node, tls, other] = signers();
-        let tls_key = tls.key().public_key();
+        let tls_key = tls.public_key();
         let without_label = node.sign(&tls_key.id());
         for forged in [
             Hello { identity: node.serialized().clone(), ..hello(&other, tls_key) },

@@ -2,10 +2,12 @@
 //!
 //! - `listener`: sockets, limits on connections, handshakes.
 //! - `protocols`: HTTP/2 and HTTP/1.1 on a connection. `streams`: the limit on a port's streams.
+//! - `identity`: its MSP certificate and key.
 //! - `expiry`: the dates and the renewal of this node's certificates.
 //! - `signals`: stopping, and reporting on request.
 
 mod expiry;
+mod identity;
 mod listener;
 mod protocols;
 mod signals;
@@ -21,7 +23,7 @@ use tokio::task::JoinSet;
 
 use crate::metrics::Metrics;
 use crate::registry::Registry;
-use crate::settings::{General, PemFile, Settings};
+use crate::settings::{PemFile, Settings};
 use crate::tls::{OwnCertificate, Tls};
 use crate::{cluster, grpc, http, logging};
 use listener::{Limits, Listener};
@@ -122,15 +124,10 @@ impl Node {
 }
 
 fn load_identity(settings: &Settings) -> Result<(Arc<Signer>, Arc<Tls>, OwnCertificate)> {
-    let General { local_msp_dir, local_msp_id, keystores, .. } = &settings.general;
-    let load = |keystore| Signer::load_even_if_expired(local_msp_dir, local_msp_id, keystore);
-    let mut places = keystores.iter().map(|folder| Some(folder.as_path())).chain([None]);
-    let signer = load(places.next().flatten()).or_else(|first| places.find_map(|it| load(it).ok()).ok_or(first));
-    let signer = signer.with_context(|| {
-        format!("General.LocalMSPDir ({}) should be this node's MSP folder", local_msp_dir.display())
-    })?;
+    let signer = identity::load_signer(settings)?;
     let tls = Tls::load(settings)?;
-    let file = PemFile { setting: "General.LocalMSPDir".into(), path: local_msp_dir.join("signcerts") };
+    let file =
+        PemFile { setting: "General.LocalMSPDir".into(), path: settings.general.local_msp_dir.join("signcerts") };
     let enrollment =
         OwnCertificate { role: "enrollment", file, not_after: signer.not_after(), time_shift: Duration::ZERO };
     Ok((Arc::new(signer), tls, enrollment))

@@ -1,14 +1,14 @@
 //! Every key of `orderer.yaml`, with its default.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
 
 use super::source::{Base, Source};
 use super::{
-    Address, Authentication, Backfill, ChannelParticipation, Cluster, Endpoint, FileLedger, General, Keepalive,
-    KeyPair, Metrics, Mir, PemFile, ServerTls, Settings, Throttling,
+    Address, AddressOverride, Authentication, Backfill, ChannelParticipation, Cluster, Endpoint, FileLedger, General,
+    Keepalive, KeyPair, Metrics, Mir, PemFile, ServerTls, Settings, Throttling, bccsp,
 };
 
 const MAX_PORT: u64 = u16::MAX as u64;
@@ -67,12 +67,6 @@ pub fn read(file: &Path, source: &mut Source) -> Result<Settings> {
 
 /// Settings that it would be unsafe or misleading to pass over.
 fn refuse_unsupported(source: &mut Source) -> Result<()> {
-    let key = "General.BCCSP.Default";
-    if let Some(provider) = source.text(key)?.filter(|provider| !provider.eq_ignore_ascii_case("SW")) {
-        let problem =
-            format!("{provider:?} is not supported: this node has no PKCS#11. Set SW, with the key in a file");
-        return Err(source.refuse(key, &problem));
-    }
     // Fabric 2.5's sample says `file` and names none, which asks for nothing.
     let methods = [("none", false), ("file", true)];
     let method = source.choice("General.BootstrapMethod", &methods)?;
@@ -102,7 +96,8 @@ fn general(source: &mut Source) -> Result<General> {
         connection_timeout: source.duration("General.ConnectionTimeout", five_seconds)?,
         local_msp_id: source.text("General.LocalMSPID")?.unwrap_or("SampleOrg".into()),
         local_msp_dir: source.path("General.LocalMSPDir", Base::File)?.unwrap_or(source.resolve("msp", Base::File)),
-        keystores: keystores(source)?,
+        keystores: bccsp::keystores(source)?,
+        token: bccsp::token(source)?,
         authentication: Authentication {
             time_window: source.duration("General.Authentication.TimeWindow", Duration::from_mins(15))?,
             no_expiration_checks: source.flag("General.Authentication.NoExpirationChecks", false)?,
@@ -114,12 +109,6 @@ fn general(source: &mut Source) -> Result<General> {
             inactivity_timeout: source.duration("General.Throttling.InactivityTimeout", five_seconds)?,
         },
     })
-}
-
-/// Fabric's sample file says `KeyStore`, but its decoder reads `KeyStorePath`, so the first may name a stale folder.
-fn keystores(source: &mut Source) -> Result<Vec<PathBuf>> {
-    let mut read = |name| source.path(&format!("General.BCCSP.SW.FileKeyStore.{name}"), Base::WorkingDirectory);
-    Ok(read("KeyStorePath")?.into_iter().chain(read("KeyStore")?).collect())
 }
 
 fn cluster(source: &mut Source) -> Result<Cluster> {
@@ -151,7 +140,25 @@ fn cluster(source: &mut Source) -> Result<Cluster> {
         root_cas,
         dial_timeout: source.duration("General.Cluster.DialTimeout", Duration::from_secs(5))?,
         cert_expiration_warning_threshold: source.duration(threshold, Duration::from_hours(7 * 24))?,
+        address_overrides: address_overrides(source)?,
     })
+}
+
+fn address_overrides(source: &mut Source) -> Result<Vec<AddressOverride>> {
+    let key = "Mir.AddressOverrides";
+    let address = |text: &str| host_and_port(text.trim()).ok().filter(|it| !it.host.is_empty() && it.port != 0);
+    let mut overrides = Vec::<AddressOverride>::new();
+    for text in source.texts(key)?.iter().flat_map(|text| text.split(',')) {
+        let (listed, dialed) = text.split_once('=').unwrap_or_default();
+        let Some((listed, dialed)) = address(listed).zip(address(dialed)) else {
+            return Err(source.refuse(key, &format!("{text:?} is not of the form HOST:PORT=HOST:PORT")));
+        };
+        if overrides.iter().any(|earlier| earlier.listed == listed) {
+            return Err(source.refuse(key, &format!("{listed} is replaced twice; keep one")));
+        }
+        overrides.push(AddressOverride { listed, dialed });
+    }
+    Ok(overrides)
 }
 
 fn admin(source: &mut Source) -> Result<Endpoint> {

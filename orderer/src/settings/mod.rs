@@ -2,8 +2,9 @@
 //!
 //! - `yaml`: the file as a tree.
 //! - `source`: finding and converting one key.
-//! - `keys`: every key, with its default.
+//! - `keys`: every key, with its default. `bccsp`: those that say where the signing key is.
 
+mod bccsp;
 mod keys;
 mod source;
 #[cfg(test)]
@@ -49,9 +50,10 @@ pub struct General {
     pub connection_timeout: Duration,
     pub local_msp_id: String,
     pub local_msp_dir: PathBuf,
-    /// Where the signing key is, if not in the MSP folder.
     /// Where to look for the signing key, ahead of the MSP folder's own keystore.
     pub keystores: Vec<PathBuf>,
+    /// The PKCS#11 token that holds the signing key, in place of any keystore.
+    pub token: Option<token::Config>,
     pub authentication: Authentication,
     pub max_recv_msg_size: usize,
     pub max_send_msg_size: usize,
@@ -96,6 +98,14 @@ pub struct Cluster {
     pub root_cas: Vec<PemFile>,
     pub dial_timeout: Duration,
     pub cert_expiration_warning_threshold: Duration,
+    pub address_overrides: Vec<AddressOverride>,
+}
+
+/// Where this node dials a consenter that channel configs list at another address.
+#[derive(Clone, Debug, PartialEq)]
+pub struct AddressOverride {
+    pub listed: Address,
+    pub dialed: Address,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

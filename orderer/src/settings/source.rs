@@ -96,6 +96,12 @@ impl Source {
         self.get(key, |text| Ok(text.to_owned()))
     }
 
+    /// A text with its spaces, which no error repeats. Only the line end that a file adds is dropped.
+    pub fn secret(&mut self, key: &str) -> Result<Option<String>> {
+        let Some(Found { node, place }) = self.take(key)? else { return Ok(None) };
+        Ok(Some(scalar(&node).context(place)?.trim_end_matches(['\r', '\n']).to_owned()))
+    }
+
     pub fn choice<T: Copy>(&mut self, key: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
         self.get(key, |text| {
             let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
@@ -142,16 +148,38 @@ impl Source {
         Ok(self.text(key)?.map(|text| self.resolve(&text, base)))
     }
 
-    /// A YAML list, `[a, b]` in one text, or a single path.
     pub fn paths(&mut self, key: &str, base: Base) -> Result<Vec<PathBuf>> {
+        Ok(self.texts(key)?.iter().map(|name| self.resolve(name, base)).collect())
+    }
+
+    /// A YAML list, `[a, b]` in one text, or a single value.
+    pub fn texts(&mut self, key: &str) -> Result<Vec<String>> {
         let Some(Found { node, place }) = self.take(key)? else { return Ok(Vec::new()) };
         let texts = match &*node {
             Node::List(items) => items.iter().map(|item| scalar(item)).collect(),
             single => scalar(single).map(|text| split_list(&text)),
         };
         let texts = texts.context(place)?;
-        let names = texts.iter().map(|text| text.trim()).filter(|name| !name.is_empty());
-        Ok(names.map(|name| self.resolve(name, base)).collect())
+        Ok(texts.iter().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty()).collect())
+    }
+
+    /// A list of sections with these two keys, or `first second, first second` in one text.
+    pub fn pairs(&mut self, key: &str, names: [&str; 2]) -> Result<Vec<[String; 2]>> {
+        let Some(Found { node, place }) = self.take(key)? else { return Ok(Vec::new()) };
+        let of_words = |text: &str| text.split_whitespace().map(str::to_owned).collect::<Vec<_>>().try_into().ok();
+        let of_item = |item: &Node| match item {
+            Node::Text(text) => of_words(text),
+            section => {
+                let [first, second] = names.map(|name| scalar(&section.get(name)?.value).ok());
+                Some([first?, second?])
+            }
+        };
+        let pairs: Option<Vec<_>> = match &*node {
+            Node::List(items) => items.iter().filter(|item| !is_blank(item)).map(|item| of_item(item)).collect(),
+            Node::Text(text) => text.trim().trim_matches(['[', ']']).split_terminator(',').map(of_words).collect(),
+            single => of_item(single).map(|pair| vec![pair]),
+        };
+        pairs.with_context(|| format!("{place}: each entry should have the keys {} and {}", names[0], names[1]))
     }
 
     pub fn resolve(&self, path: &str, base: Base) -> PathBuf {

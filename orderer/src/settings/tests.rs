@@ -134,7 +134,8 @@ fn a_bad_setting_is_refused_with_its_place_and_the_mend() {
     assert_refused("General: {TLS: {Enabled: true}}", &[], &["General.TLS.Certificate", "not set"]);
     assert_refused("General: {ListenAddress: '0.0.0.0:7050'}", &[], &["ListenPort"]);
     assert_refused("General: {Cluster: {ListenPort: 7055}}", &[], &["General.Cluster.ListenAddress", "or none"]);
-    assert_refused("General: {BCCSP: {Default: PKCS11}}", &[], &["General.BCCSP.Default", "PKCS#11"]);
+    assert_refused("General: {BCCSP: {Default: PKCS11}}", &[], &["General.BCCSP.PKCS11.Library", "not set"]);
+    assert_refused("General: {BCCSP: {Default: TPM}}", &[], &["General.BCCSP.Default", "SW, PKCS11"]);
     assert_refused("General: {BootstrapMethod: file, BootstrapFile: x}", &[], &["system channel", "osnadmin"]);
     assert_refused("Admin: {ListenAddress: 9443}", &[], &["Admin.ListenAddress", "127.0.0.1:9443"]);
     let open_admin = "Admin: {TLS: {Enabled: true, Certificate: c, PrivateKey: k, ClientAuthRequired: false}}";
@@ -192,4 +193,36 @@ fn a_variable_may_name_a_file_that_holds_an_unset_value() {
 fn the_keystore_has_two_names() {
     let text = "General: {BCCSP: {SW: {FileKeyStore: {KeyStore: /sample, KeyStorePath: /decoder}}}}";
     assert_eq!(parse(text, &[]).unwrap().general.keystores, ["/decoder", "/sample"].map(Path::new));
+}
+
+#[test]
+fn a_token_is_named_by_fabrics_keys_and_variables_and_its_pin_is_never_shown() {
+    let text = "General: {BCCSP: {Default: PKCS11, PKCS11: {Library: /lib.so, Label: fabric, Pin: ' 0071', Hash: SHA2,
+                Security: 256, SoftwareVerify: true, Immutable: false, KeyIds: [{SKI: AB, ID: first}]}}}";
+    let settings = parse(text, &[]).unwrap();
+    assert!(settings.warnings.is_empty() && !format!("{settings:?}").contains("0071"));
+    let key_ids = [("ab".into(), "first".into())].into();
+    let (library, label, pin) = ("/lib.so".into(), "fabric".into(), String::from(" 0071").into());
+    assert_eq!(settings.general.token, Some(token::Config { library, label, pin, alt_id: None, key_ids }));
+
+    let variables =
+        [("ORDERER_GENERAL_BCCSP_PKCS11_ALTID", "other"), ("ORDERER_GENERAL_BCCSP_PKCS11_KEYIDS", "ab one, cd two")];
+    let token = parse(text, &variables).unwrap().general.token.unwrap();
+    assert_eq!((token.alt_id.unwrap().as_str(), token.key_ids["cd"].as_str()), ("other", "two"));
+    assert_eq!(parse(text, &[("ORDERER_GENERAL_BCCSP_DEFAULT", "SW")]).unwrap().general.token, None);
+    assert_refused(&text.replace("ID: first", "Name: first"), &[], &["KeyIds", "SKI and ID"]);
+}
+
+#[test]
+fn address_overrides_come_from_a_list_or_a_variable() {
+    let overrides = |text, variables| parse(text, variables).unwrap().general.cluster.address_overrides;
+    let listed = overrides("Mir: {AddressOverrides: ['a:1=b:2', '[::1]:3 = c:4']}", &[]);
+    assert_eq!(
+        listed.iter().map(|it| format!("{}>{}", it.listed, it.dialed)).collect::<Vec<_>>(),
+        ["a:1>b:2", "[::1]:3>c:4"]
+    );
+    assert_eq!(overrides("", &[("ORDERER_MIR_ADDRESSOVERRIDES", "[::1]:3=c:4")]), listed[1..]);
+    assert_eq!(overrides("", &[("ORDERER_MIR_ADDRESSOVERRIDES", "a:1=b:2,[::1]:3=c:4")]), listed);
+    assert_refused("Mir: {AddressOverrides: [a=b]}", &[], &["Mir.AddressOverrides", "HOST:PORT=HOST:PORT"]);
+    assert_refused("Mir: {AddressOverrides: ['a:1=b:2', 'a:1=c:2']}", &[], &["twice"]);
 }
