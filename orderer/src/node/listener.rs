@@ -113,7 +113,7 @@ impl Gate {
         let (mut io, certificate): (Box<dyn Io>, _) = match &self.tls {
             None => (Box::new(socket), None),
             Some(acceptor) => {
-                let stream = acceptor.accept(socket).await?;
+                let stream = acceptor.accept(tls::Masked::new(socket)).await?;
                 let certificate = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
                 let certificate = certificate.map(|der| Arc::from(&der[..]));
                 (Box::new(stream), certificate)

@@ -4,16 +4,20 @@
 //! - `renewal`: reading them again while the node runs.
 //! - `authorities`: whom it trusts.
 //! - `verifiers`: what a handshake demands.
+//! - `odd_names`: server names that only Go accepts.
+//! - `route`: the way to another orderer's socket.
 
 mod authorities;
 mod credentials;
+mod odd_names;
 mod renewal;
+mod route;
 #[cfg(test)]
 mod tests;
 mod verifiers;
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,7 +33,9 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use crate::settings::{PemFile, ServerTls, Settings};
 use authorities::{Authority, ChannelAuthorities, Purpose, Trust};
 use credentials::Credentials;
+pub use odd_names::Masked;
 use renewal::Renewable;
+use route::Routes;
 use verifiers::{ClientCheck, PROVIDER, ServerCheck};
 
 /// rustls reads 4 kB at a time, which without a buffer below it is a system call for each transaction.
@@ -48,7 +54,7 @@ pub struct Caller {
     pub certificate: Option<Arc<[u8]>>,
 }
 
-/// The listeners that have TLS.
+/// The listeners that have TLS. Each takes its sockets [`Masked`].
 pub struct Acceptors {
     pub general: Option<TlsAcceptor>,
     pub cluster: Option<TlsAcceptor>,
@@ -77,6 +83,7 @@ pub struct Tls {
     cluster_server: Arc<Credentials>,
     dial_trust: Arc<Trust>,
     dial_timeout: Duration,
+    routes: Routes,
     /// Of all organizations. `dial_trust` has those of the orderer organizations.
     client_authorities: ChannelAuthorities,
 }
@@ -126,6 +133,7 @@ impl Tls {
             cluster_server,
             dial_trust,
             dial_timeout: cluster.dial_timeout,
+            routes: Routes::new(&cluster.address_overrides),
             client_authorities,
         }))
     }
@@ -176,7 +184,8 @@ impl Tls {
 
     /// Connects to another orderer for HTTP/2, within `General.Cluster.DialTimeout`.
     pub async fn dial(&self, host: &str, port: u16, pinned: &PublicKey) -> io::Result<Dialed> {
-        let check = ServerCheck { pinned: pinned.clone(), trust: self.dial_trust.clone() };
+        let host = host.trim_start_matches('[').trim_end_matches(']');
+        let check = ServerCheck { host: host.to_owned(), pinned: pinned.clone(), trust: self.dial_trust.clone() };
         let mut config = ClientConfig::builder_with_provider(PROVIDER.clone())
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?
@@ -186,10 +195,10 @@ impl Tls {
         config.alpn_protocols = vec![HTTP2.to_vec()];
         config.resumption = rustls::client::Resumption::disabled();
 
-        let host = host.trim_start_matches('[').trim_end_matches(']');
-        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        // rustls cannot send an odd name, and sends none for an address.
+        let name = ServerName::try_from(host.to_owned()).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         let connect = async {
-            let socket = prepare(TcpStream::connect((host, port)).await?)?;
+            let socket = prepare(self.routes.connect(host, port).await?)?;
             TlsConnector::from(Arc::new(config)).connect(name, socket).await
         };
         let late = |_| io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {:?}", self.dial_timeout));
@@ -223,7 +232,7 @@ fn acceptor(tls: &ServerTls, pair: Arc<Renewable>, service: Service<'_>) -> Resu
         }
         None => None,
     };
-    let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
+    let mut config = ServerConfig::builder_with_provider(odd_names::PROVIDER.clone())
         .with_safe_default_protocol_versions()?
         .with_client_cert_verifier(Arc::new(ClientCheck { required: tls.client_auth_required, trust }))
         .with_cert_resolver(pair);

@@ -1,4 +1,6 @@
+use std::io::Write;
 use std::path::Path;
+use std::process::{Command, Stdio};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair};
 use rustls::pki_types::PrivatePkcs8KeyDer;
@@ -279,4 +281,64 @@ async fn sockets_are_kept_alive() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let socket = prepare(TcpStream::connect(listener.local_addr().unwrap()).await.unwrap()).unwrap();
     assert!(SockRef::from(socket.get_ref()).keepalive().unwrap());
+}
+
+/// Whether the listener completes a handshake with OpenSSL, which sends any server name.
+async fn admits_openssl(acceptor: &Option<TlsAcceptor>, client: Option<&Holder>, arguments: &str) -> bool {
+    let (listener, folder) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), tempfile::tempdir().unwrap());
+    let mut openssl = Command::new("openssl");
+    openssl.args(["s_client", "-connect", &listener.local_addr().unwrap().to_string()]).args(arguments.split(' '));
+    if let Some(Holder { certificate, key }) = client {
+        std::fs::write(folder.path().join("pair.pem"), certificate.pem() + &key.serialize_pem()).unwrap();
+        openssl.current_dir(&folder).args(["-cert", "pair.pem"]);
+    }
+    let mut openssl = openssl.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    let (socket, _) = tokio::time::timeout(Duration::from_mins(1), listener.accept()).await.unwrap().unwrap();
+    let accepted = acceptor.as_ref().unwrap().accept(Masked::new(prepare(socket).unwrap())).await;
+    _ = openssl.kill();
+    openssl.wait().unwrap();
+    accepted.is_ok()
+}
+
+#[tokio::test]
+async fn an_odd_server_name_is_accepted_under_the_same_rules_for_client_certificates() {
+    if Command::new("openssl").arg("version").output().is_err() {
+        // Unlike `eprintln!`, this gets past the test harness.
+        writeln!(io::stderr(), "######## SKIPPED: odd server names, because openssl is missing ########").unwrap();
+        return;
+    }
+    let ca = Ca::new("own");
+    let general = &node(&ca, &ca.issue(), MUTUAL).acceptors.general;
+    let (member, stranger) = (ca.issue(), Ca::new("other").issue());
+    let in_several_records = format!("-max_send_frag 512 -alpn h2{}", ",padding".repeat(200));
+    // The listener lacks the first of these groups, so it asks for a second hello.
+    for manner in ["-tls1_2", "-tls1_3", "-tls1_3 -groups X448:P-256", &in_several_records] {
+        for name in ["orderer.example.com", "orderer.1", "orderer:7050", "-a..b"] {
+            let arguments = format!("-servername {name} {manner}");
+            assert!(admits_openssl(general, Some(&member), &arguments).await, "{arguments}");
+            assert!(!admits_openssl(general, Some(&stranger), &arguments).await, "{arguments}");
+            assert!(!admits_openssl(general, None, &arguments).await, "{arguments}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_consenter_with_an_odd_name_is_reached_by_its_key_or_by_a_certificate_for_that_name() {
+    let (ca, listener) = (Ca::new("own"), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let address = listener.local_addr().unwrap();
+    let yaml = format!("{PLAIN}\nMir: {{AddressOverrides: ['orderer.1:7050={address}']}}");
+    let dialer = node(&ca, &ca.issue(), &yaml);
+    dialer.set_channel_roots("one", ca.der(), ca.der());
+    for (name, is_pinned, is_reached) in
+        [("other", true, true), ("Orderer.1", false, true), ("orderer.2", false, false)]
+    {
+        let holder = ca.issue_with(KeyPair::generate().unwrap(), |params| {
+            params.subject_alt_names = vec![rcgen::SanType::DnsName(name.try_into().unwrap())];
+        });
+        let pinned = if is_pinned { holder.public_key() } else { ca.issue().public_key() };
+        let server = node(&ca, &holder, PLAIN);
+        let accept = async { server.acceptors.general.as_ref().unwrap().accept(listener.accept().await?.0).await };
+        let (dialed, _) = tokio::join!(dialer.dial("orderer.1", 7050, &pinned), accept);
+        assert_eq!(dialed.is_ok(), is_reached, "{name}");
+    }
 }

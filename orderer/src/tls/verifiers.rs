@@ -1,5 +1,6 @@
 //! What a handshake demands of the other end.
 
+use std::borrow::Cow;
 use std::sync::{Arc, LazyLock};
 
 use msp::PublicKey;
@@ -11,6 +12,7 @@ use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
 use super::authorities::{Purpose, Trust, refusal};
+use super::odd_names;
 
 /// Fabric's orderer offers AES-GCM alone, and so does this one.
 pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
@@ -37,20 +39,22 @@ pub struct ClientCheck {
 /// The server holds the key that the channel config gives it, or a certificate for its name from a trusted authority.
 #[derive(Debug)]
 pub struct ServerCheck {
+    pub host: String,
     pub pinned: PublicKey,
     pub trust: Arc<Trust>,
 }
 
 /// The proof that the other end holds its certificate's key, which the two traits ask for in the same words.
+/// `$restore` gives the bytes that it signed in TLS 1.2, where a client signs the whole transcript.
 macro_rules! proof_of_possession {
-    () => {
+    ($restore:path) => {
         fn verify_tls12_signature(
             &self,
             message: &[u8],
             certificate: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            verify_tls12(message, &key_of(certificate)?, signed)
+            verify_tls12(&$restore(message), &key_of(certificate)?, signed)
         }
 
         fn verify_tls13_signature(
@@ -91,7 +95,7 @@ impl ClientCertVerifier for ClientCheck {
         Ok(ClientCertVerified::assertion())
     }
 
-    proof_of_possession!();
+    proof_of_possession!(odd_names::toggle);
 }
 
 impl ServerCertVerifier for ServerCheck {
@@ -99,18 +103,22 @@ impl ServerCertVerifier for ServerCheck {
         &self,
         leaf: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
+        _sent_name: &ServerName<'_>,
         _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         if !PublicKey::of_certificate_der(leaf).is_ok_and(|key| key == self.pinned) {
             self.trust.verify(leaf, intermediates, Purpose::Server, now)?;
-            rustls::client::verify_server_name(&ParsedCertificate::try_from(leaf)?, name)?;
+            match ServerName::try_from(self.host.as_str()) {
+                Ok(name) => rustls::client::verify_server_name(&ParsedCertificate::try_from(leaf)?, &name)?,
+                Err(_) if odd_names::is_certified(&self.host, leaf) => {}
+                Err(_) => return Err(CertificateError::NotValidForName.into()),
+            }
         }
         Ok(ServerCertVerified::assertion())
     }
 
-    proof_of_possession!();
+    proof_of_possession!(Cow::Borrowed);
 }
 
 /// Takes the key from any certificate, even one that the web's rules would not parse (version 1, say).
