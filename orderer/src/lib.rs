@@ -1,9 +1,9 @@
 //! A Byzantine fault tolerant ordering node for Hyperledger Fabric: the sockets, threads and disks around the `chain`
-//! crate's state machine, and the command line.
+//! crate's state machine.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `cli` | The commands |
+//! | `entry` | The command line. No other module uses the `commands` crate |
 //! | `node` | Start-up, listeners and shutdown |
 //! | `settings` | `orderer.yaml` and the `ORDERER_*` variables |
 //! | `registry` | The node's channels: opening, joining and removing |
@@ -13,16 +13,10 @@
 //! | `cluster` | Traffic between ordering nodes |
 //! | `http` | The admin and operations ports |
 //! | `tls`, `metrics`, `logging` | What all of these share |
-//! | `client` | A client of any Fabric ordering service |
-//! | `scaffold` | Writes a whole network's files |
-//!
-//! Only [`main`] is a stable interface. `client` and `scaffold` are public for this workspace's tests.
 
 mod channel;
-mod cli;
-#[doc(hidden)]
-pub mod client;
 mod cluster;
+mod entry;
 mod grpc;
 mod http;
 mod logging;
@@ -30,13 +24,11 @@ mod metrics;
 mod node;
 mod proto;
 mod registry;
-#[doc(hidden)]
-pub mod scaffold;
 mod settings;
 mod tls;
 mod workers;
 
-pub use cli::main;
+pub use entry::main;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// `make build` sets it.

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
-use mir_orderer::scaffold::Network;
+use commands::scaffold::Network;
 use serde_json::Value;
 
 fn program(network: &Path) -> Command {

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use bytes::Bytes;
 use channel_config::ChannelConfig;
+use commands::client::{Author, Blocks, Checked, Error, NodeStatus, Orderer, Position, Reader, Seek, Transport};
+use commands::scaffold;
 use fabric_protos::common::Block;
 use fabric_protos::{Digest, RawEnvelope, block, sha256};
 use futures_util::future::try_join_all;
-use mir_orderer::client::{Author, Blocks, Checked, Error, NodeStatus, Orderer, Position, Reader, Seek, Transport};
-use mir_orderer::scaffold;
 use parking_lot::Mutex;
 
 use crate::{Node, PATIENCE, block_on, eventually};

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use bytes::Bytes;
+use commands::client::{Address, Error, Orderer};
 use futures_util::stream::FuturesOrdered;
 use futures_util::{StreamExt, TryFutureExt};
-use mir_orderer::client::{Address, Error, Orderer};
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 

@@ -7,10 +7,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use channel_config::author::{Draft, Genesis, Section, Signatory, Stamp, sign_update};
 use channel_config::{ChannelConfig, Shape};
+use commands::client::Address;
+use commands::scaffold;
 use fabric_protos::RawEnvelope;
 use fabric_protos::common::Block;
-use mir_orderer::client::Address;
-use mir_orderer::scaffold;
 use prost::Message;
 use tempfile::TempDir;
 

@@ -6,10 +6,10 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use channel_config::author::{self, Organization};
+use commands::client::{Address, Http, Joined, Reply, Transport};
+use commands::scaffold;
 use fabric_protos::common::Block;
 use http::Method;
-use mir_orderer::client::{Address, Http, Joined, Reply, Transport};
-use mir_orderer::scaffold;
 use prost::Message;
 
 use crate::{PATIENCE, Service, block_on, eventually, node_program};

@@ -13,7 +13,7 @@ use tonic::{Code, Status};
 use super::access::{Access, REQUEST_BYTES, refuse};
 use super::outbound::{self, Frames};
 use super::{Services, parse_envelope};
-pub use crate::proto::NodeStatus;
+use crate::proto::NodeStatus;
 use crate::tls::Caller;
 
 pub(super) const PATH: &str = "/mir.Inspect/Status";

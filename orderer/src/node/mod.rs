@@ -28,7 +28,7 @@ use crate::tls::{OwnCertificate, Tls};
 use crate::{cluster, grpc, http, logging};
 use listener::{Limits, Listener};
 use protocols::{serve_grpc, serve_http};
-pub use signals::stop_signal;
+use signals::stop_signal;
 
 const MAX_GRPC_CONNECTIONS: usize = 4096;
 const MAX_HTTP_CONNECTIONS: usize = 128;

@@ -7,7 +7,7 @@ use channel_config::author::{self, Draft, Organization, Section};
 use channel_config::generator::{Case, Cast, Expect, Generator, Member};
 use channel_config::tree::Config;
 use channel_config::{ChannelConfig, Shape};
-use mir_orderer::client::Error;
+use commands::client::Error;
 use msp::Role;
 use msp::issue::{self, Source};
 use network_tests::{Channel, Network, Node, eventually, node_program};

@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use channel_config::Shape;
+use commands::client::{Author, Error, Orderer, TlsFiles, Transport};
 use fabric_protos::RawEnvelope;
 use fabric_protos::common::HeaderType;
-use mir_orderer::client::{Author, Error, Orderer, TlsFiles, Transport};
 use msp::issue::{Authority, Source};
 use network_tests::{Load, Network, PATIENCE, block_on, eventually};
 

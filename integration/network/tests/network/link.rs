@@ -6,8 +6,8 @@ use std::path::PathBuf;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use chain::{Heartbeat, Message, PROTOCOL_VERSION, Packet};
+use commands::client::{TlsFiles, Transport};
 use h2::{RecvStream, SendStream};
-use mir_orderer::client::{TlsFiles, Transport};
 use msp::{PublicKey, Signer};
 use network_tests::{Channel, Network, Node, PATIENCE, block_on};
 use prost::Message as _;

@@ -1,8 +1,8 @@
 //! What the product promises, shown with real processes. Needs no Fabric binary.
 
 mod channels;
+mod cli;
 mod clients;
-mod commands;
 mod faults;
 mod hostile;
 mod limits;
@@ -15,7 +15,7 @@ mod storage;
 mod troubles;
 mod upgrade;
 
-use mir_orderer::client::Error;
+use commands::client::Error;
 
 /// The status and the text of a refusal.
 #[track_caller]

@@ -1,9 +1,9 @@
 //! gRPC by hand, to send what no library would.
 
 use bytes::{BufMut, Bytes};
+use commands::client::Transport;
 use h2::SendStream;
 use h2::client::{ResponseFuture, SendRequest};
-use mir_orderer::client::Transport;
 use network_tests::Node;
 use prost::Message;
 use tonic::Status;

@@ -3,7 +3,7 @@
 use anyhow::ensure;
 use channel_config::Shape;
 use channel_config::author::Stamp;
-use mir_orderer::client::{Position, Seek};
+use commands::client::{Position, Seek};
 use network_tests::{Key, Network, Node, eventually};
 use time::{Duration, OffsetDateTime};
 
@@ -29,7 +29,7 @@ fn a_node_without_a_quorum_names_the_absent_and_ends_the_streams_of_an_etcdraft_
     let (node, absent, height) = (&network.nodes[0], &network.nodes[2..], channel.order(&network.nodes));
     absent.iter().for_each(|node| node.kill());
     let waited = eventually("an answer", || {
-        let wait = async |orderer: mir_orderer::client::Orderer| {
+        let wait = async |orderer: commands::client::Orderer| {
             orderer.deliver(&channel.user, from_block(height)).await?.next().await
         };
         Ok(channel.call(node, wait))

@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use channel_config::Shape;
-use mir_orderer::client::load::Pace;
+use commands::client::load::Pace;
 use network_tests::Network;
 
 use crate::Options;

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::ops::Deref;
 
-use mir_orderer::client::Author;
-use mir_orderer::client::load::{self, Figures, Pace, Pattern, Workload};
+use commands::client::Author;
+use commands::client::load::{self, Figures, Pace, Pattern, Workload};
 use network_tests::{Channel, Network, Node, Usage, block_on};
 
 pub const TRANSACTION_BYTES: usize = 3500;

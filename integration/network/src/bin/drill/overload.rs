@@ -1,7 +1,7 @@
 //! Clients that ask too much.
 
 use channel_config::Shape;
-use mir_orderer::client::load::{Pace, Pattern};
+use commands::client::load::{Pace, Pattern};
 use network_tests::{Channel, Network, block_on};
 
 use crate::measure::{self, SATURATING, TRANSACTION_BYTES, epoch_changes, most, send, sign, steady};

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use channel_config::Shape;
-use mir_orderer::client::load::Pattern;
+use commands::client::load::Pattern;
 use network_tests::{Network, block_on};
 
 use crate::Options;

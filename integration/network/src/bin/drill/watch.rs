@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use mir_orderer::client::{Position, Seek};
+use commands::client::{Position, Seek};
 use network_tests::{Channel, Node, block_on};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;

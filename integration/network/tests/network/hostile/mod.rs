@@ -9,9 +9,9 @@ mod flood;
 mod straggler;
 
 use chain::Message;
+use commands::client::Address;
+use commands::client::load::{self, Pace, Pattern, Workload};
 use fabric_protos::{RawEnvelope, sha256};
-use mir_orderer::client::Address;
-use mir_orderer::client::load::{self, Pace, Pattern, Workload};
 use network_tests::{Channel, block_on};
 
 fn forward(envelope: &RawEnvelope) -> Message {

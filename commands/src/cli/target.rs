@@ -9,7 +9,7 @@ use msp::Signer;
 
 use super::output;
 use crate::client::{Address, Author, Orderer, TlsFiles, Transport};
-use crate::scaffold::Network;
+use crate::scaffold::{Member, Network};
 
 /// How long to try one node when there is another to turn to.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -67,7 +67,7 @@ pub struct Target {
     pub orderer: Vec<Address>,
     /// The channel
     #[arg(short, long, value_name = "NAME", value_parser = channel, required_unless_present = "network")]
-    channel: Option<String>,
+    pub channel: Option<String>,
     /// The MSP folder of the identity that signs
     #[arg(long, value_name = "DIR", requires = "msp_id", required_unless_present = "network")]
     msp_dir: Option<PathBuf>,
@@ -75,7 +75,7 @@ pub struct Target {
     #[arg(long, value_name = "ID", requires = "msp_dir")]
     msp_id: Option<String>,
     #[command(flatten)]
-    connection: Connection,
+    pub connection: Connection,
 }
 
 /// A [`Target`] with its files read.
@@ -88,13 +88,24 @@ pub struct Session {
 }
 
 impl Target {
+    /// The identity that the flags name, if they name one. Every command opens it here.
+    pub fn identity(&self) -> anyhow::Result<Option<Signer>> {
+        let Some((dir, id)) = self.msp_dir.as_ref().zip(self.msp_id.as_ref()) else { return Ok(None) };
+        Ok(Some(Signer::load(dir, id, None)?))
+    }
+
     pub fn open(&self) -> anyhow::Result<Session> {
+        self.open_with(|network| network.users().collect())
+    }
+
+    /// The same, with `members` of a `--network` to sign if no identity is given.
+    pub fn open_with(&self, members: impl FnOnce(&Network) -> Vec<Member>) -> anyhow::Result<Session> {
         let network = self.connection.network()?;
         let transport = self.connection.transport(network.as_ref().map(Network::client_tls).unwrap_or_default())?;
         let channel = self.channel.as_deref().or(network.as_ref().map(Network::channel)).context("no --channel")?;
-        let signers = match (self.msp_dir.as_ref().zip(self.msp_id.as_ref()), &network) {
-            (Some((dir, id)), _) => vec![Signer::load(dir, id, None)?],
-            (None, Some(network)) => network.users().map(|user| user.signer()).collect::<Result<_, _>>()?,
+        let signers = match (self.identity()?, &network) {
+            (Some(signer), _) => vec![signer],
+            (None, Some(network)) => members(network).iter().map(Member::signer).collect::<Result<_, _>>()?,
             (None, None) => Vec::new(),
         };
         let mut authors = signers.into_iter().map(|signer| Author::new(signer, channel, &transport));

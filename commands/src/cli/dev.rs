@@ -42,20 +42,22 @@ pub struct Dev {
 }
 
 impl Dev {
-    pub fn run(self) -> anyhow::Result<()> {
+    pub fn run(self, start_node: fn() -> anyhow::Result<()>) -> anyhow::Result<()> {
         if self.child {
             // Standard input is a pipe from the parent, which closes however the parent ends, even by SIGKILL.
             std::thread::spawn(|| {
                 let _ = io::copy(&mut io::stdin(), &mut io::sink());
                 std::process::exit(0);
             });
-            return super::start();
+            return start_node();
         }
         super::block_on(async {
-            let (stop, mut hangup) = (crate::node::stop_signal()?, signal(SignalKind::hangup())?);
+            let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+            let mut hangup = signal(SignalKind::hangup())?;
             tokio::select! {
                 outcome = self.serve() => outcome,
-                () = stop => Ok(()),
+                _ = terminate.recv() => Ok(()),
+                _ = interrupt.recv() => Ok(()),
                 _ = hangup.recv() => Ok(()),
             }
         })

@@ -79,7 +79,7 @@ impl Network {
             "{} is not a folder that `mir-orderer init` wrote: it has no network.json",
             root.display()
         );
-        let text = crate::settings::read_text(&file)?;
+        let text = crate::input::read_text(&file)?;
         let parse = || {
             let json: serde_json::Value = serde_json::from_str(&text)?;
             ensure!(json["format"] == FORMAT, "its format is {}, and this release reads {FORMAT}", json["format"]);

@@ -1,25 +1,10 @@
-//! The command line. Each command has a file with its flags, its help and its work.
-//!
-//! - `target`: the flags that say which nodes to ask, and as whom.
-//! - `output`: standard output, colour and progress bars.
-
-mod bench;
-mod blocks;
-mod dev;
-mod health;
-mod init;
-mod join;
-mod ledger;
-mod output;
-mod status;
-mod submit;
-mod target;
+//! The binary's entry point: the one place where the node meets the `commands` crate.
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use commands::output;
 
-use self::output::say;
 use crate::node;
 use crate::settings::Settings;
 
@@ -50,22 +35,11 @@ enum Command {
     Start,
     /// Print the version, in the form of Fabric's orderer
     Version,
-    Dev(dev::Dev),
-    Init(init::Init),
-    Join(join::Join),
-    Blocks(blocks::Blocks),
-    Submit(submit::Submit),
-    Status(status::Status),
-    Health(health::Health),
-    /// Work on a stopped node's ledger
-    #[command(subcommand)]
-    Ledger(ledger::Command),
-    Bench(bench::Bench),
+    #[command(flatten)]
+    Operator(Box<commands::Command>),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(mir-orderer completions bash)")]
-    Completions {
-        shell: clap_complete::Shell,
-    },
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the command that the process's arguments name. The name of the binary plays no part.
@@ -84,19 +58,11 @@ impl Command {
         match self {
             Self::Start => start(),
             Self::Version => version(),
-            Self::Dev(dev) => dev.run(),
-            Self::Init(init) => init.run(),
-            Self::Join(join) => block_on(join.run()),
-            Self::Blocks(blocks) => block_on(blocks.run()),
-            Self::Submit(submit) => block_on(submit.run()),
-            Self::Status(status) => block_on(status.run()),
-            Self::Health(health) => block_on(health.run()),
-            Self::Ledger(ledger) => ledger.run(),
-            Self::Bench(bench) => block_on(bench.run()),
+            Self::Operator(command) => command.run(start),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), NAME, &mut script);
-                say!("{}", String::from_utf8_lossy(&script).trim_end())
+                output::line(String::from_utf8_lossy(&script).trim_end())
             }
         }
     }
@@ -110,16 +76,8 @@ fn start() -> anyhow::Result<()> {
 fn version() -> anyhow::Result<()> {
     let system = std::env::consts::OS.replace("macos", "darwin");
     let processor = std::env::consts::ARCH.replace("x86_64", "amd64").replace("aarch64", "arm64");
-    say!("orderer:\n Version: {}\n Commit SHA: {}", crate::VERSION, crate::COMMIT)?;
-    say!(" Go version: none ({NAME} is written in Rust)\n OS/Arch: {system}/{processor}")
-}
-
-fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(command);
-    // A name lookup that was given up on may still be running.
-    runtime.shutdown_background();
-    outcome
+    output::line(format_args!("orderer:\n Version: {}\n Commit SHA: {}", crate::VERSION, crate::COMMIT))?;
+    output::line(format_args!(" Go version: none ({NAME} is written in Rust)\n OS/Arch: {system}/{processor}"))
 }
 
 #[cfg(test)]
@@ -148,5 +106,22 @@ mod tests {
         let blocks = ["orderer", "blocks", "-o", "localhost:7050", "-c", "demo", "--msp-dir", "msp", "--msp-id", "A"];
         assert!(Cli::try_parse_from(blocks).is_err());
         assert!(Cli::try_parse_from(blocks.into_iter().chain(["--no-tls"])).is_ok());
+    }
+
+    #[test]
+    fn a_network_from_init_can_be_moved_and_has_its_settings_with_tls_on() {
+        let dir = tempfile::tempdir().unwrap();
+        let init = Cli::parse_from([NAME, "init", dir.path().join("net").to_str().unwrap()]);
+        init.command.unwrap().run().unwrap();
+        std::fs::rename(dir.path().join("net"), dir.path().join("moved")).unwrap();
+        for node in commands::scaffold::Network::open(&dir.path().join("moved")).unwrap().nodes() {
+            let file = node.home().join("orderer.yaml");
+            let settings =
+                Settings::parse(&file, &std::fs::read_to_string(&file).unwrap(), Default::default()).unwrap();
+            assert_eq!(settings.warnings, [""; 0]);
+            assert_eq!(settings.general.listen.to_string(), node.address().to_string());
+            assert!(settings.general.tls.unwrap().pair.private_key.path.is_file());
+            assert!(settings.admin.tls.unwrap().client_auth_required);
+        }
     }
 }

@@ -6,7 +6,6 @@ use channel_config::ChannelConfig;
 use fabric_protos::common::Block;
 
 use super::*;
-use crate::settings::Settings;
 
 /// A network of four nodes in a temporary folder, with its genesis block.
 pub fn sample(shape: Shape) -> (tempfile::TempDir, Network, Block) {
@@ -38,20 +37,6 @@ fn the_genesis_block_names_every_node_and_lets_the_users_write() {
             let identity = config.msps().identity(user.signer().unwrap().serialized()).unwrap();
             assert!(config.writers().unwrap().satisfied_by(&[identity]));
         }
-    }
-}
-
-#[test]
-fn a_moved_network_still_has_its_settings_with_tls_on() {
-    let (dir, ..) = sample(Shape::Bft);
-    std::fs::rename(dir.path().join("net"), dir.path().join("moved")).unwrap();
-    for node in Network::open(&dir.path().join("moved")).unwrap().nodes() {
-        let file = node.home().join("orderer.yaml");
-        let settings = Settings::parse(&file, &std::fs::read_to_string(&file).unwrap(), Default::default()).unwrap();
-        assert_eq!(settings.warnings, [""; 0]);
-        assert_eq!(settings.general.listen.to_string(), node.address().to_string());
-        assert!(settings.general.tls.unwrap().pair.private_key.path.is_file());
-        assert!(settings.admin.tls.unwrap().client_auth_required);
     }
 }
 

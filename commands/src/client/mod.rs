@@ -27,7 +27,7 @@ pub use self::orderer::{Blocks, Orderer, Pipeline, Position, Seek};
 pub use self::reader::{Checked, Reader};
 pub use self::transport::{Address, TlsFiles, Transport};
 pub use self::verifier::{Flaw, Verifier};
-pub use crate::grpc::inspect::NodeStatus;
+pub use crate::proto::NodeStatus;
 
 /// Why a node did not do as it was asked.
 #[derive(Clone, Debug, thiserror::Error)]

@@ -17,7 +17,7 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Streaming};
 
 use super::{Address, Author, Error, Transport, root_cause};
-use crate::grpc::inspect::NodeStatus;
+use crate::proto::NodeStatus;
 
 const BROADCAST: &str = "/orderer.AtomicBroadcast/Broadcast";
 const DELIVER: &str = "/orderer.AtomicBroadcast/Deliver";
