@@ -66,7 +66,8 @@ down: ## Stop them, and keep their ledgers and keys
 	$(COMPOSE) --profile peer --profile prometheus down
 
 compose-test: IMAGE = mir-orderer:test
-compose-test: image ## Put the Docker network through a crash, a partition and a restart
+compose-test: image ## Check the image's defaults, and put the Docker network through a crash, a partition and a restart
+	docker-compose/test-image $(IMAGE)
 	IMAGE=$(IMAGE) docker-compose/test
 
 dist: build ## Pack the binary and the manual into dist/

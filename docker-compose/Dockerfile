@@ -7,22 +7,17 @@
 # Any image with Rust, a C compiler, bash and glibc.
 ARG BUILDER=rust:1.95-bookworm
 
-# Without a shell, WORKDIR is the way to make an empty folder.
-FROM scratch AS folders
-WORKDIR /writable/tmp
-WORKDIR /writable/var/hyperledger/network
-WORKDIR /writable/var/hyperledger/production/orderer
-
+# The stock image's defaults, on which deployments rely. That includes running as root: docker-compose.yaml does not.
 FROM scratch AS base
-# A new volume takes its owner from the folder that it covers.
-COPY --from=folders --chown=65532:65532 /writable /
-ENV PATH=/usr/local/bin FABRIC_CFG_PATH=/etc/hyperledger/fabric
-USER 65532:65532
+ENV PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin FABRIC_CFG_PATH=/etc/hyperledger/fabric
+VOLUME /etc/hyperledger/fabric /var/hyperledger
 EXPOSE 7050
 CMD ["orderer", "start"]
 
 FROM base AS prebuilt
-COPY . /
+COPY root /
+# A new volume takes its owner from the folder that it covers. The group is for a root that has no capabilities.
+COPY --chown=65532:0 data /var/hyperledger
 
 FROM ${BUILDER} AS build
 WORKDIR /source
@@ -30,4 +25,5 @@ COPY . .
 RUN cargo build --locked --release -p mir-orderer && bash docker-compose/gather target/release/mir-orderer /gathered
 
 FROM base
-COPY --from=build /gathered /
+COPY --from=build /gathered/root /
+COPY --from=build --chown=65532:0 /gathered/data /var/hyperledger

@@ -4,6 +4,8 @@
 x-image: &image
   image: ${IMAGE:-mir-orderer}
   pull_policy: never
+  # The image runs as root, as the stock one does.
+  user: "65532:65532"
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
