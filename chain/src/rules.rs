@@ -118,8 +118,10 @@ impl Rules {
     fn judge(&self, envelope: &RawEnvelope, opened: &Opened, unix_time: Option<i64>) -> Result<Admitted, Refusal> {
         let kind = match HeaderType::try_from(opened.channel_header.r#type) {
             Ok(HeaderType::ConfigUpdate) => Kind::Config,
-            Ok(HeaderType::Config) => return Err(Refusal::bad("only an orderer makes CONFIG; send a CONFIG_UPDATE")),
-            Ok(HeaderType::OrdererTransaction) => return Err(Refusal::bad("ORDERER_TRANSACTION is not supported")),
+            Ok(HeaderType::Config) => return Err(Refusal::bad("message is of type that cannot be processed directly")),
+            Ok(HeaderType::OrdererTransaction) => {
+                return Err(Refusal::bad("message is of type that is no longer supported"));
+            }
             _ => Kind::Ordinary,
         };
         if kind == Kind::Ordinary && self.config.in_maintenance() {
@@ -146,7 +148,8 @@ impl Rules {
             (envelope.payload().len() + envelope.signature().len(), self.config.batch_size().absolute_max_bytes);
         if size > limit as usize {
             return Err(Refusal::bad(format!(
-                "the message is {size} bytes, which exceeds the channel's AbsoluteMaxBytes of {limit}"
+                "message payload is {size} bytes and exceeds maximum allowed {limit} bytes; a config update raises \
+                 BatchSize.AbsoluteMaxBytes"
             )));
         }
         let signer = opened.signer().map_err(Refusal::bad)?;

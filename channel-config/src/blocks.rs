@@ -18,7 +18,7 @@ impl ChannelConfig {
         let entries = block.data.as_ref().map_or(&[][..], |data| &data.data);
         let ([entry], true) = (entries, block::is_config(entries)) else { return Err(ConfigError::NotConfig) };
         if block.metadata.as_ref().is_none_or(|metadata| metadata.metadata.is_empty()) {
-            return Err(Malformed::Missing("block's metadata").into());
+            return Err(ConfigError::NoMetadata);
         }
         let header = block.header.as_ref().ok_or(Malformed::Missing("block's header"))?;
         if header.data_hash != block::data_hash(entries)[..] {
@@ -29,7 +29,7 @@ impl ChannelConfig {
             return Err(ConfigError::SystemChannel);
         }
         if config.sections.application.is_none() {
-            return Err(ConfigError::Missing("Application group"));
+            return Err(ConfigError::NoApplication);
         }
         wire::check_limits(config.tree())?;
         viability::check_startable(&config)?;

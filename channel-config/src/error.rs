@@ -1,6 +1,7 @@
 //! Why a config, an update or a block's signatures were refused.
 //!
 //! A `path` is made of names that passed `names::check`. Any other text from outside goes through [`quoted`].
+//! Where Fabric has one fixed text for a refusal, this has the same, since scripts match on it.
 
 use fabric_protos::Malformed;
 use fabric_protos::common::Status;
@@ -51,11 +52,15 @@ pub enum ConfigError {
     Name(#[from] BadName),
     #[error("block is not a config block")]
     NotConfig,
-    #[error("the block's data does not match the data hash in its header")]
+    #[error("invalid block: Header.DataHash is different from Hash(block.Data)")]
     DataHash,
+    #[error("invalid block: does not have metadata")]
+    NoMetadata,
+    #[error("invalid config: must contain application config")]
+    NoApplication,
     #[error("the config has no {0}")]
     Missing(&'static str),
-    #[error("the config has a Consortiums group, and system channels are not supported")]
+    #[error("invalid config: contains consortiums: system channel not supported")]
     SystemChannel,
     #[error("{path} {problem}")]
     Element { path: String, problem: String },
@@ -99,7 +104,7 @@ pub enum UpdateError {
     StaleRead { element: String, read: u64, current: Option<u64> },
     #[error("the update writes {element} at version {written}, but {}", next_version(*.current))]
     WrongVersion { element: String, written: u64, current: Option<u64> },
-    #[error("the update would have no effect")]
+    #[error("delta set was empty -- update would have no effect")]
     NoEffect,
     #[error("{element} needs a valid mod_policy: {cause}")]
     BadModPolicy { element: String, cause: BadName },
@@ -131,7 +136,7 @@ fn next_version(current: Option<u64>) -> String {
 }
 
 fn at(version: Option<u64>) -> String {
-    version.map_or_else(|| "it does not exist".to_owned(), |version| format!("it is at version {version}"))
+    version.map_or_else(|| "it does not exist".to_owned(), |version| format!("it is currently at version {version}"))
 }
 
 impl UpdateError {

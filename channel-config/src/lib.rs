@@ -22,6 +22,7 @@
 pub mod author;
 mod blocks;
 mod capabilities;
+mod certificates;
 mod config;
 mod consensus;
 mod demand;
@@ -43,6 +44,7 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/proto/mod.rs"));
 }
 
+pub use certificates::ListedCertificate;
 pub use config::ChannelConfig;
 pub use consensus::{Consenter, Shape, quorum};
 pub use error::{BadName, BlockError, ConfigError, UpdateError, WireError};

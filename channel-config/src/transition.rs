@@ -20,10 +20,12 @@ pub fn check(old: &Sections, new: &Sections, write_set: &ConfigGroup) -> Result<
         );
     }
     if from.state != to.state {
-        require(
-            writes_only_consensus_type(write_set) && from.r#type == to.r#type && from.metadata == to.metadata,
-            "an update that enters or leaves maintenance mode may change nothing but ConsensusType.state",
-        )?;
+        const RULE: &str =
+            "an update that enters or leaves maintenance mode may change nothing but ConsensusType.state";
+        if let Some(excess) = beyond_consensus_type(write_set) {
+            return Err(UpdateError::Transition(format!("{excess}: {RULE}")));
+        }
+        require(from.r#type == to.r#type && from.metadata == to.metadata, RULE)?;
     }
     if from.r#type != to.r#type {
         require(old.capabilities.at_least("V1_4_2"), "the consensus type is fixed below channel capability V1_4_2")?;
@@ -46,10 +48,18 @@ fn check_groups(old: &Sections, new: &Sections) -> Result<(), UpdateError> {
     Ok(())
 }
 
-/// Like Fabric, this overlooks policies.
-fn writes_only_consensus_type(root: &ConfigGroup) -> bool {
-    let only_type = |orderer: &ConfigGroup| orderer.groups.is_empty() && orderer.values.keys().eq([CONSENSUS_TYPE]);
-    root.values.is_empty() && root.groups.keys().eq([ORDERER]) && root.groups.values().all(only_type)
+/// What else an update writes, in Fabric's words. Like Fabric, this overlooks policies.
+fn beyond_consensus_type(root: &ConfigGroup) -> Option<&'static str> {
+    match root.groups.get(ORDERER) {
+        _ if !root.values.is_empty() => Some("config update contains changes to values in group Channel"),
+        _ if root.groups.len() > 1 => Some("config update contains changes to more than one group"),
+        None => Some("update does not contain the Orderer group"),
+        Some(orderer) if !orderer.groups.is_empty() => {
+            Some("config update contains changes to groups within the Orderer group")
+        }
+        Some(orderer) => (!orderer.values.keys().eq([CONSENSUS_TYPE]))
+            .then_some("config update contain more then just the ConsensusType value in the Orderer group"),
+    }
 }
 
 /// The change from `etcdraft` to `BFT` keeps the same nodes.

@@ -119,7 +119,7 @@ fn check_bft_rules(config: &ChannelConfig) -> Result<(), String> {
         ));
     }
     if consensus::bft_options(orderer).map_err(|cause| cause.to_string())?.leader_rotation() == Rotation::On {
-        return Err("the option leader_rotation must be off or unspecified".to_owned());
+        return Err("leader rotation must be turned off for this version or be unspecified".to_owned());
     }
     Ok(())
 }

@@ -39,4 +39,4 @@ pub use set::{MspSet, Signed};
 pub use signer::{Enrollment, RemoteKey, Signer};
 pub use text::decode_text;
 pub use units::Role;
-pub use x509::{certificates, is_trusted_client, not_after};
+pub use x509::{certificates, is_trusted_client, not_after, not_before};

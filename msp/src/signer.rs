@@ -21,6 +21,7 @@ pub struct Signer {
     serialized: Bytes,
     public: PublicKey,
     key: Key,
+    not_before: i64,
     not_after: i64,
 }
 
@@ -106,8 +107,8 @@ impl Signer {
         }
         let id_bytes = text::to_pem(text::CERTIFICATE, &certificate.der).into();
         let serialized = SerializedIdentity { mspid: msp_id.to_owned(), id_bytes }.encode_to_vec().into();
-        let (public, not_after) = (certificate.key.clone(), certificate.not_after);
-        Ok(Self { msp_id: msp_id.to_owned(), serialized, public, key, not_after })
+        let (public, not_before, not_after) = (certificate.key.clone(), certificate.not_before, certificate.not_after);
+        Ok(Self { msp_id: msp_id.to_owned(), serialized, public, key, not_before, not_after })
     }
 
     pub fn msp_id(&self) -> &str {
@@ -155,6 +156,11 @@ impl Signer {
     /// As [`Self::try_sign`], but a remote key's failure gives an empty signature, which nobody accepts.
     pub fn sign(&self, message: &[u8]) -> Bytes {
         self.try_sign(message).unwrap_or_default()
+    }
+
+    /// When its certificate becomes valid, in Unix time.
+    pub fn not_before(&self) -> i64 {
+        self.not_before
     }
 
     /// When its certificate expires, in Unix time.

@@ -12,10 +12,12 @@
 //! | `grpc` | Broadcast, Deliver and Inspect |
 //! | `cluster` | Traffic between ordering nodes |
 //! | `http` | The admin and operations ports |
+//! | `concerns` | What an operator should mend before it stops anything |
 //! | `tls`, `metrics`, `logging` | What all of these share |
 
 mod channel;
 mod cluster;
+mod concerns;
 mod entry;
 mod grpc;
 mod http;

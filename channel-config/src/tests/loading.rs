@@ -52,17 +52,17 @@ fn a_join_block_that_cannot_start_a_channel_is_refused() {
         ChannelConfig::from_join_block(&block)
     };
     assert_refused(damaged(|block| block.data = None), "not a config block");
-    assert_refused(damaged(|block| block.metadata = None), "metadata");
+    assert_refused(damaged(|block| block.metadata = None), "invalid block: does not have metadata");
     assert_refused(damaged(|block| block.header = None), "header");
-    assert_refused(damaged(|block| block.header = Some(Default::default())), "data hash");
+    assert_refused(damaged(|block| block.header = Some(Default::default())), "Header.DataHash is different");
 
     let edited = |edit: fn(&mut Draft)| {
         let mut draft = genesis(Shape::Bft).draft();
         edit(&mut draft);
         ChannelConfig::from_join_block(&draft.genesis_block(Stamp::default()))
     };
-    assert_refused(edited(|draft| _ = draft.group(&["Consortiums"])), "system channel");
-    assert_refused(edited(|draft| _ = draft.group(&[]).groups.remove("Application")), "Application");
+    assert_refused(edited(|draft| _ = draft.group(&["Consortiums"])), "contains consortiums: system channel");
+    assert_refused(edited(|draft| _ = draft.group(&[]).groups.remove("Application")), "must contain application");
     assert_refused(edited(|draft| _ = draft.group(&[]).groups.remove("Orderer")), "Orderer");
     assert_refused(edited(|draft| _ = draft.group(&["Orderer"]).policies.remove("BlockValidation")), "BlockValidation");
     assert_refused(edited(|draft| _ = draft.set_capabilities(&[], &["V4_0"])), "V4_0");

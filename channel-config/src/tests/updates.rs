@@ -101,6 +101,10 @@ fn etcdraft_becomes_bft_only_in_maintenance_and_with_the_same_nodes() {
     let migrate = |config, nodes: &[Node]| apply(config, |draft| draft.set_shape(Shape::Bft, nodes));
     assert_refused(migrate(&raft, &CAST.nodes), "only in maintenance");
     assert_refused(apply(&raft, |draft| draft.set_maintenance(true).set_shape(Shape::Bft, &CAST.nodes)), "nothing but");
+    assert_refused(
+        apply(&raft, |draft| draft.set_maintenance(true).set_batch_timer(std::time::Duration::from_secs(9))),
+        "config update contain more then just the ConsensusType value in the Orderer group",
+    );
 
     let paused = apply(&raft, |draft| draft.set_maintenance(true)).unwrap();
     assert_refused(migrate(&paused, &nodes(5)), "must list the 4");

@@ -39,6 +39,7 @@ struct Row {
     votes: Option<bool>,
     format: Option<u64>,
     trouble: Option<String>,
+    warnings: Vec<String>,
     error: Option<String>,
 }
 
@@ -95,6 +96,7 @@ async fn ask(address: &Address, transport: &Transport, author: &Author) -> Resul
             missing_bodies: Some(status.missing_bodies),
             votes: status.votes,
             trouble: status.trouble,
+            warnings: status.warnings,
             format: Some(status.format.unwrap_or(1).into()),
             ..Row::default()
         },
@@ -126,6 +128,9 @@ fn table(rows: &[Row]) -> anyhow::Result<()> {
     }
     for (node, trouble) in rows.iter().filter_map(|row| Some((&row.node, row.trouble.as_ref()?))) {
         say!("{node}: {}", paint(BAD, printable(trouble)))?;
+    }
+    for Row { node, warnings, .. } in rows {
+        warnings.iter().try_for_each(|warning| say!("{node}: warning: {}", printable(warning)))?;
     }
     Ok(())
 }

@@ -29,7 +29,7 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub(crate) fn new(layout: &scaffold::Network, genesis: Block) -> Self {
+    pub fn new(layout: &scaffold::Network, genesis: Block) -> Self {
         let name = ChannelConfig::from_join_block(&genesis).unwrap().channel_id().to_owned();
         let transport = Transport::tls(&layout.client_tls(), PATIENCE).unwrap();
         let [user, auditor] = [layout.user(1), layout.nodes().next().unwrap().administrator()]

@@ -5,6 +5,7 @@
 //! | `network` | A folder that `init` wrote, with its nodes, genesis blocks and config updates |
 //! | `node` | One ordering node: its ports and its files |
 //! | `renewal` | New certificates for a node |
+//! | `token` | A node's key in a PKCS#11 token |
 //! | `process` | Programs that are started, killed and frozen, and never outlive their test |
 //! | `usage` | Their memory and CPU time |
 //! | `channel` | A client that remembers what was acknowledged, and checks the nodes' chains against that |
@@ -18,6 +19,7 @@ mod network;
 mod node;
 mod process;
 mod renewal;
+mod token;
 mod usage;
 
 use std::sync::LazyLock;
@@ -29,6 +31,7 @@ pub use network::Network;
 pub use node::Node;
 pub use process::{Cleanup, Ran, Service, command, node_program, run};
 pub use renewal::Key;
+pub use token::{Mishap, SoftHsm, Token};
 use tokio::runtime::Runtime;
 pub use usage::Usage;
 

@@ -124,8 +124,29 @@ impl Service {
 
     /// Returns once it serves.
     pub fn start(&self) {
-        assert!(self.running.borrow().is_none(), "{self} runs already");
         let starts = self.log().matches(self.ready_line).count();
+        self.spawn();
+        eventually(&format!("{self} to start"), || {
+            assert_eq!(self.exit_status(), None, "{self} ended as it started");
+            ensure!(self.log().matches(self.ready_line).count() > starts, "it has not logged {:?}", self.ready_line);
+            Ok(())
+        });
+    }
+
+    /// Gives what it logs before it ends with the code 1.
+    #[track_caller]
+    pub fn fail_to_start(&self) -> String {
+        let earlier = self.log().len();
+        self.spawn();
+        let status = eventually(&format!("{self} to end"), || self.exit_status().context("it still runs"));
+        self.running.take();
+        assert_eq!(status.code(), Some(1));
+        self.log().split_off(earlier)
+    }
+
+    /// Returns at once.
+    pub fn spawn(&self) {
+        assert!(self.running.borrow().is_none(), "{self} runs already");
         let log = File::options().create(true).append(true).open(self.log_file()).unwrap();
         let (words, group) = (self.command.borrow(), Cleanup::new("kill -s KILL 0", &[]));
         let child = command(&words[0])
@@ -139,11 +160,6 @@ impl Service {
             .spawn()
             .unwrap_or_else(|error| panic!("cannot start {:?}: {error}", words[0]));
         self.running.replace(Some(Running { child, _group: group }));
-        eventually(&format!("{self} to start"), || {
-            assert_eq!(self.exit_status(), None, "{self} ended as it started");
-            ensure!(self.log().matches(self.ready_line).count() > starts, "it has not logged {:?}", self.ready_line);
-            Ok(())
-        });
     }
 
     /// SIGKILL.

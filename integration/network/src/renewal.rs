@@ -1,6 +1,7 @@
 //! New certificates for a node.
 
 use std::fs;
+use std::ops::Range;
 use std::path::Path;
 
 use rcgen::{CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair};
@@ -17,6 +18,11 @@ pub enum Key {
 impl Node {
     /// Replaces the node's enrollment and TLS certificates, from the CA keys that `init` left.
     pub fn renew(&self, key: Key, not_after: OffsetDateTime) {
+        self.reissue(key, OffsetDateTime::now_utc() - Duration::MINUTE..not_after);
+    }
+
+    /// The same, with any dates.
+    pub fn reissue(&self, key: Key, dates: Range<OffsetDateTime>) {
         let (home, name) = (self.home(), self.to_string());
         let organization = home.ancestors().nth(2).unwrap();
         let domain = organization.file_name().unwrap().to_str().unwrap();
@@ -28,7 +34,7 @@ impl Node {
             let mut issuer = CertificateParams::default();
             issuer.distinguished_name = subject(domain, &format!("{ca}.{domain}"));
             let issuer = Issuer::new(issuer, read_key(&organization.join(ca).join("priv_sk")));
-            (params.not_before, params.not_after) = (OffsetDateTime::now_utc() - Duration::MINUTE, not_after);
+            (params.not_before, params.not_after) = (dates.start, dates.end);
             (params.is_ca, params.use_authority_key_identifier_extension) = (IsCa::ExplicitNoCa, true);
             fs::write(certificate_file, params.signed_by(&read_key(key_file), &issuer).unwrap().pem()).unwrap();
         };

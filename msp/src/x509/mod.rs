@@ -37,6 +37,11 @@ pub fn not_after(der: &[u8]) -> Result<i64, Error> {
     Ok(decode(der)?.validity().not_after.timestamp())
 }
 
+/// When a DER certificate becomes valid, in Unix time.
+pub fn not_before(der: &[u8]) -> Result<i64, Error> {
+    Ok(decode(der)?.validity().not_before.timestamp())
+}
+
 /// Whether Go's TLS would take a client's certificate at this Unix time. All certificates are in DER.
 pub fn is_trusted_client(leaf: &[u8], intermediates: &[&[u8]], roots: &[&[u8]], moment: i64) -> bool {
     let parse = |list: &[&[u8]]| list.iter().filter_map(|der| Certificate::from_der(der).ok()).collect();

@@ -1,10 +1,16 @@
 //! What an operator should know about a channel's config, although the node can run it.
 
-use std::time::Duration;
+use std::collections::BTreeSet;
 
 use channel_config::{ChannelConfig, Shape, quorum};
+use rustls::CertificateError::{ExpiredContext, NotValidYetContext};
 
 use super::{Context, unix_time};
+use crate::concerns::Dates;
+
+/// A config may list thousands of authorities, with names of any length.
+const MOST_AUTHORITIES: usize = 16;
+const NAME_CHARS: usize = 200;
 
 /// Warnings about the config's block policy and its number of nodes.
 pub fn on_trust(config: &ChannelConfig) -> Vec<String> {
@@ -26,23 +32,37 @@ pub fn on_trust(config: &ChannelConfig) -> Vec<String> {
     warnings
 }
 
-/// Warnings about the config's TLS authorities, which clients trust this node by.
+/// Warnings about the config's authorities: their dates, and whether clients can trust this node by them.
 pub fn on_authorities(config: &ChannelConfig, is_consenter: bool, context: &Context) -> Vec<String> {
-    let threshold = context.settings.general.cluster.cert_expiration_warning_threshold;
-    let expiring = config.tls_roots().into_iter().filter_map(|der| expiry_warning(&der, threshold));
-    let doubt = context.tls.doubt_of_clients(config.orderer_tls_roots()).filter(|_| is_consenter).map(|cause| {
-        format!(
+    let mut warnings = on_dates(config, context);
+    let doubt = is_consenter.then(|| context.tls.doubt_of_clients(config.orderer_tls_roots())).flatten();
+    warnings.extend(doubt.map(|cause| match cause {
+        rustls::Error::InvalidCertificate(ExpiredContext { .. } | NotValidYetContext { .. }) => {
+            "Peers cannot connect, for the dates of General.TLS.Certificate or of its intermediate CA".to_owned()
+        }
+        cause => format!(
             "No TLS authority of this channel's orderer organizations vouches for General.TLS.Certificate ({cause}), \
              so peers cannot connect. Add its CA to the organization's TLS root certificates"
-        )
-    });
-    expiring.chain(doubt).collect()
+        ),
+    }));
+    warnings
 }
 
-fn expiry_warning(authority: &[u8], threshold: Duration) -> Option<String> {
-    let (_, certificate) = x509_parser::parse_x509_certificate(authority).ok()?;
-    let (name, end) = (certificate.subject(), certificate.validity().not_after);
-    (end.timestamp() <= (unix_time() + threshold).as_secs().cast_signed()).then(|| {
-        format!("The channel's TLS authority {name} expires on {end}, and no connection that rests on it works after that. Add a renewed one by a config update")
-    })
+/// Consenters' certificates are left out: a node is known by its keys, so the config's copies may be outdated.
+fn on_dates(config: &ChannelConfig, context: &Context) -> Vec<String> {
+    const RENEWAL: &str = "put a renewed one in its place by a config update";
+    let threshold = context.settings.general.cluster.cert_expiration_warning_threshold;
+    let now = unix_time().as_secs().cast_signed();
+    let authorities = config.certificates().into_iter().filter(|listed| listed.role.ends_with("CA"));
+    let warnings = authorities.filter_map(|listed| {
+        let (_, certificate) = x509_parser::parse_x509_certificate(&listed.der).ok()?;
+        let (start, end) =
+            (certificate.validity().not_before.timestamp(), certificate.validity().not_after.timestamp());
+        let fate = Dates::judge(start..=end, threshold, now)?.explain(RENEWAL);
+        let name: String = format!("{}, {}", listed.holder, certificate.subject()).chars().take(NAME_CHARS).collect();
+        Some((end, format!("The channel's {} ({name}) {fate}", listed.role)))
+    });
+    // The set drops the repeats of an organization that is among both the orderers and the applications.
+    let soonest_first: BTreeSet<_> = warnings.collect();
+    soonest_first.into_iter().take(MOST_AUTHORITIES).map(|(_, warning)| warning).collect()
 }

@@ -23,7 +23,7 @@ use crate::cluster::{LinkEvent, Links};
 
 /// Hashing this much costs less than handing the job to another thread.
 const INLINE_HASH_BYTES: usize = 8 << 10;
-const ADVICE_INTERVAL: Duration = Duration::from_hours(6);
+const ADVICE_INTERVAL: Duration = Duration::from_mins(1);
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
 pub enum Input {
@@ -164,7 +164,7 @@ impl Driver {
             self.next_advice = now + ADVICE_INTERVAL;
             let warnings =
                 advice::on_authorities(membership.rules.config(), membership.consenter, &self.channel.context);
-            warnings.iter().for_each(|warning| warn!("{warning}"));
+            self.channel.concerns.replace(warnings.into_iter().map(Into::into));
         }
     }
 

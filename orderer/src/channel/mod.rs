@@ -42,6 +42,7 @@ pub(crate) use self::inbox::Inboxes;
 pub(crate) use self::inbox::Inputs;
 use self::store::Store;
 pub(crate) use self::window::Receipt;
+use crate::concerns::Concerns;
 use crate::metrics::ChannelMetrics;
 
 /// A channel that has had work and sealed nothing for this long is unhealthy.
@@ -143,6 +144,7 @@ pub struct Channel {
     name: String,
     context: Arc<Context>,
     pub(crate) metrics: Arc<ChannelMetrics>,
+    pub(crate) concerns: Concerns,
     store: Store,
     state: watch::Sender<State>,
     report: Mutex<Report>,
@@ -157,6 +159,7 @@ impl Channel {
             name: name.into(),
             metrics: context.metrics.channel(name),
             context,
+            concerns: Concerns::new(),
             store: Store::new(directory),
             state: watch::Sender::new(State { phase: Phase::Opening, membership: None, height: 0, trouble: None }),
             report: Mutex::default(),

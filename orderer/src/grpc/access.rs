@@ -11,6 +11,7 @@ use msp::Signed;
 
 use super::Services;
 use crate::channel::{Channel, bad_request, check_failed, unix_time};
+use crate::concerns;
 use crate::tls::Caller;
 
 /// A request holds a certificate and a few numbers, and is kept for as long as its stream.
@@ -75,7 +76,7 @@ impl Access {
             }
         };
         if context.expiry_clock().is_some_and(|now| now >= grant.not_after) {
-            return Err(refuse(Status::Forbidden, "the client's certificate has expired"));
+            return Err(refuse(Status::Forbidden, "deliver client identity expired"));
         }
         Ok(())
     }
@@ -89,7 +90,11 @@ fn check_timestamp(header: &ChannelHeader, now: Duration, window: Duration) -> R
     let timestamp = header.timestamp.as_ref().ok_or_else(|| bad_request("the request has no timestamp"))?;
     let nanos = i128::from(timestamp.seconds) * 1_000_000_000 + i128::from(timestamp.nanos);
     if nanos.abs_diff(now.as_nanos() as i128) > window.as_nanos() {
-        return Err(bad_request(format!("the request's timestamp is more than {window:?} from this node's clock")));
+        concerns::note_refusal("General.Authentication.TimeWindow, or set the clocks right");
+        return Err(bad_request(format!(
+            "the request's timestamp is more than {window:?} from this node's clock. Set both clocks right, or raise \
+             General.Authentication.TimeWindow"
+        )));
     }
     Ok(())
 }

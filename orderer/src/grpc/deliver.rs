@@ -23,6 +23,7 @@ use super::outbound::{self, Frames, Session, field_size};
 use super::readers::{REQUESTS_PER_IDENTITY, Seat};
 use super::{Services, parse_envelope, seek};
 use crate::channel::{Channel, Cursor, NotServed, Phase, Rest, State, bad_request};
+use crate::concerns;
 use crate::tls::Caller;
 
 /// Of `DeliverResponse`.
@@ -174,6 +175,7 @@ impl Request {
             if size > limit {
                 let message = format!("a block of {size} bytes exceeds General.MaxSendMsgSize, which is {limit}");
                 warn!(channel = self.access.channel.name(), "Cannot deliver: {message}");
+                concerns::note_refusal("General.MaxSendMsgSize");
                 return Err(tonic::Status::resource_exhausted(message));
             }
             out.begin(size);

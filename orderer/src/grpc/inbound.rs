@@ -17,6 +17,7 @@ use tonic::Status;
 use tonic::body::Body;
 
 use super::budget::Share;
+use crate::concerns;
 
 /// A flag for compression and a length.
 pub const PREFIX_BYTES: usize = 5;
@@ -98,6 +99,7 @@ impl Inbound {
             return Err(Status::unimplemented("compressed messages are not supported"));
         }
         if length > limit {
+            self.limit_setting.into_iter().for_each(concerns::note_refusal);
             let way_out = self.limit_setting.map(|setting| format!(", which {setting} raises")).unwrap_or_default();
             return Err(Status::resource_exhausted(format!(
                 "a message of {length} bytes exceeds the limit of {limit}{way_out}"

@@ -13,6 +13,7 @@ use tonic::{Code, Status};
 use super::access::{Access, REQUEST_BYTES, refuse};
 use super::outbound::{self, Frames};
 use super::{Services, parse_envelope};
+use crate::concerns;
 use crate::proto::NodeStatus;
 use crate::tls::Caller;
 
@@ -52,6 +53,7 @@ async fn inspect(services: &Services, caller: &Caller, envelope: RawEnvelope) ->
         votes: Some(state.membership.as_ref().is_some_and(|it| it.consenter) && report.abstains.is_none()),
         format: Some(report.ledger_format),
         trouble: access.channel.trouble(),
+        warnings: [access.channel.concerns.texts(), concerns::of_node()].concat(),
         leaders: report.leaders,
         pending: report.pending as u64,
         missing_bodies: access.channel.missing_bodies(),

@@ -86,6 +86,7 @@ fn snapshot(channel: &Channel) -> Snapshot {
         missing_bodies: channel.missing_bodies(),
         trouble: channel.health().err(),
         warning: channel.trouble(),
+        concerns: channel.concerns.texts(),
         report: channel.report(),
         ..described(channel.name().to_owned(), channel.info())
     }

@@ -16,10 +16,10 @@ use time::format_description::well_known::Rfc3339;
 
 use super::channels::Channels;
 use super::{error, json, read_body};
-use crate::logging;
 use crate::metrics::{self, Metrics, Snapshot};
 use crate::settings::Settings;
 use crate::tls::{Caller, OwnCertificate};
+use crate::{concerns, logging};
 
 const MAX_LOGSPEC_BYTES: usize = 16 << 10;
 
@@ -57,7 +57,12 @@ impl<C: Channels> Operations<C> {
                 |channel: &Snapshot| Some(json!({ "component": channel.name, "reason": reason(channel).as_ref()? }));
             channels.iter().filter_map(entry).collect()
         };
-        let (failed, warnings) = (list(|channel| &channel.trouble), list(|channel| &channel.warning));
+        let (failed, mut warnings) = (list(|channel| &channel.trouble), list(|channel| &channel.warning));
+        for Snapshot { name, concerns, .. } in &channels {
+            warnings.extend(concerns.iter().map(|reason| json!({ "component": name, "reason": reason })));
+        }
+        // With its space, this is no channel's name.
+        warnings.extend(concerns::of_node().iter().map(|reason| json!({ "component": "this node", "reason": reason })));
         if failed.is_empty() {
             return json(StatusCode::OK, &json!({ "status": "OK", "time": time(), "warnings": warnings }));
         }

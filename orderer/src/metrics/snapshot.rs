@@ -22,6 +22,7 @@ pub struct Snapshot {
     pub trouble: Option<String>,
     /// What keeps this node from doing its job, healthy or not.
     pub warning: Option<String>,
+    pub concerns: Vec<String>,
     pub report: Report,
 }
 

@@ -20,7 +20,7 @@ fn full_page(metrics: &Metrics) -> String {
     metrics
         .render(
             &snapshots,
-            &[OwnCertificate { role: "server_tls", file, not_after: 0, time_shift: Duration::ZERO }],
+            &[OwnCertificate { role: "server_tls", file, not_before: 0, not_after: 0, time_shift: Duration::ZERO }],
             43_200,
         )
         .unwrap()

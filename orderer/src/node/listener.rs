@@ -14,6 +14,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
+use crate::concerns;
 use crate::settings::Address;
 use crate::tls::{self, Caller};
 
@@ -34,6 +35,8 @@ pub struct Connection {
 
 pub struct Limits {
     pub connections: usize,
+    /// What allows more of them, if anything does.
+    pub raised_by: Option<&'static str>,
     pub handshake: Duration,
     pub refusals: IntCounter,
 }
@@ -88,6 +91,7 @@ impl Listener {
             while connections.try_join_next().is_some() {}
             if connections.len() >= gate.limits.connections {
                 gate.limits.refusals.inc();
+                gate.limits.raised_by.into_iter().for_each(concerns::note_refusal);
                 gate.warn(&format!("Refused {address}: the limit of {} connections is reached", connections.len()));
                 continue;
             }
@@ -100,7 +104,7 @@ impl Listener {
                         gate.warn(&format!("TLS handshake with {address} failed: {error}"));
                     }
                     Ok(Err(error)) => tracing::debug!("{address} left during its handshake: {error}"),
-                    Err(_) => tracing::debug!("{address} did not finish its handshake in time"),
+                    Err(_) => gate.warn(&format!("{address} did not begin a request within General.ConnectionTimeout")),
                 }
             });
         }
@@ -168,7 +172,8 @@ pub(super) mod tests {
     pub const NEVER: Duration = Duration::from_hours(1);
 
     pub async fn loopback(port: u16, connections: usize, handshake: Duration) -> Result<Listener> {
-        let limits = Limits { connections, handshake, refusals: Metrics::new().refused_connections.clone() };
+        let limits =
+            Limits { raised_by: None, connections, handshake, refusals: Metrics::new().refused_connections.clone() };
         Listener::bind("General.ListenPort", &Address { host: "127.0.0.1".into(), port }, None, limits).await
     }
 

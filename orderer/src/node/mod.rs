@@ -128,8 +128,8 @@ fn load_identity(settings: &Settings) -> Result<(Arc<Signer>, Arc<Tls>, OwnCerti
     let tls = Tls::load(settings)?;
     let file =
         PemFile { setting: "General.LocalMSPDir".into(), path: settings.general.local_msp_dir.join("signcerts") };
-    let enrollment =
-        OwnCertificate { role: "enrollment", file, not_after: signer.not_after(), time_shift: Duration::ZERO };
+    let (not_before, not_after) = (signer.not_before(), signer.not_after());
+    let enrollment = OwnCertificate { role: "enrollment", file, not_before, not_after, time_shift: Duration::ZERO };
     Ok((Arc::new(signer), tls, enrollment))
 }
 
@@ -146,7 +146,9 @@ impl Ports {
         let grpc_connections = grpc_connection_limit();
         let bind = async |setting, address, tls: &Option<_>, connections| {
             let refusals = metrics.refused_connections.clone();
-            let limits = Limits { connections, handshake: general.connection_timeout, refusals };
+            let is_for_lack_of_files = connections == grpc_connections && connections < MAX_GRPC_CONNECTIONS;
+            let raised_by = is_for_lack_of_files.then_some("the limit on open files (`ulimit -Hn`)");
+            let limits = Limits { connections, raised_by, handshake: general.connection_timeout, refusals };
             let listener = Listener::bind(setting, address, tls.clone(), limits).await?;
             let address = listener.address()?;
             tracing::info!(listener = setting, tls = tls.is_some(), "Listening on {address}");

@@ -8,32 +8,16 @@ use anyhow::Result;
 use super::source::{Base, Source};
 use super::{
     Address, AddressOverride, Authentication, Backfill, ChannelParticipation, Cluster, Endpoint, FileLedger, General,
-    Keepalive, KeyPair, Metrics, Mir, PemFile, ServerTls, Settings, Throttling, bccsp,
+    Keepalive, KeyPair, Metrics, Mir, PemFile, ServerTls, Settings, Throttling, bccsp, ignored,
 };
 
 const MAX_PORT: u64 = u16::MAX as u64;
 const MAX_CONNECTIONS: u64 = 16;
 const DEFAULT_MESSAGE_SIZE: usize = 100 << 20;
-
-/// Fabric's keys that mean nothing to this node, by section.
-const WITHOUT_EFFECT: [(&str, &[&str]); 11] = [
-    ("", &["Kafka", "Consensus"]),
-    ("General.", &["Backoff", "BCCSP"]),
-    ("General.", &["BootstrapMethod", "BootstrapFile", "GenesisMethod", "GenesisFile", "GenesisProfile"]),
-    ("General.Cluster.", &["RPCTimeout", "SendBufferSize", "ReplicationPolicy", "ReplicationBufferSize"]),
-    ("General.Cluster.", &["ReplicationPullTimeout", "ReplicationRetryTimeout", "ReplicationMaxRetries"]),
-    ("General.Cluster.", &["ReplicationBackgroundRefreshInterval"]),
-    ("General.Keepalive.", &["ServerMinInterval"]),
-    ("General.Profile.", &["Address"]),
-    ("FileLedger.", &["Prefix"]),
-    ("Metrics.", &["Statsd"]),
-    ("ChannelParticipation.", &["Enabled"]),
-];
+pub const BOOTSTRAP_FILES: [&str; 2] = ["General.BootstrapFile", "General.GenesisFile"];
 
 pub fn read(file: &Path, source: &mut Source) -> Result<Settings> {
-    for (section, names) in WITHOUT_EFFECT {
-        source.accept(section, names);
-    }
+    ignored::accept(source);
     refuse_unsupported(source)?;
     let mut warnings = Vec::new();
     let location = source.path("FileLedger.Location", Base::File)?;
@@ -50,14 +34,7 @@ pub fn read(file: &Path, source: &mut Source) -> Result<Settings> {
         mir: mir(source)?,
         warnings,
     };
-    if source.flag("General.Profile.Enabled", false)? {
-        settings.warnings.push("General.Profile.Enabled has no effect: profile this node with perf".into());
-    }
-    for key in ["Debug.BroadcastTraceDir", "Debug.DeliverTraceDir"] {
-        if source.text(key)?.is_some() {
-            settings.warnings.push(format!("{key} has no effect: requests are not written to files"));
-        }
-    }
+    settings.warnings.extend(ignored::notices(source, &settings));
     if settings.admin.tls.as_ref().is_some_and(|tls| tls.client_root_cas.is_empty()) {
         settings.warnings.push("Admin.TLS.ClientRootCAs is empty, so osnadmin cannot connect".into());
     }
@@ -68,16 +45,21 @@ pub fn read(file: &Path, source: &mut Source) -> Result<Settings> {
 /// Settings that it would be unsafe or misleading to pass over.
 fn refuse_unsupported(source: &mut Source) -> Result<()> {
     // Fabric 2.5's sample says `file` and names none, which asks for nothing.
-    let methods = [("none", false), ("file", true)];
-    let method = source.choice("General.BootstrapMethod", &methods)?;
-    let from_file = method.or(source.choice("General.GenesisMethod", &methods)?) == Some(true);
-    for key in ["General.BootstrapFile", "General.GenesisFile"] {
+    let from_file = bootstraps_from_file(source)? == Some(true);
+    for key in BOOTSTRAP_FILES {
         if from_file && source.text(key)?.is_some() {
             let problem = "system channels are not supported; set General.BootstrapMethod to none, and use osnadmin";
             return Err(source.refuse(key, problem));
         }
     }
     Ok(())
+}
+
+/// `None` if no method is set.
+pub fn bootstraps_from_file(source: &mut Source) -> Result<Option<bool>> {
+    let methods = [("none", false), ("file", true)];
+    let method = source.choice("General.BootstrapMethod", &methods)?;
+    Ok(method.or(source.choice("General.GenesisMethod", &methods)?))
 }
 
 fn general(source: &mut Source) -> Result<General> {

@@ -3,8 +3,10 @@
 //! - `yaml`: the file as a tree.
 //! - `source`: finding and converting one key.
 //! - `keys`: every key, with its default. `bccsp`: those that say where the signing key is.
+//! - `ignored`: Fabric's keys that have no effect here.
 
 mod bccsp;
+mod ignored;
 mod keys;
 mod source;
 #[cfg(test)]
@@ -36,7 +38,7 @@ pub struct Settings {
     pub metrics: Metrics,
     pub channel_participation: ChannelParticipation,
     pub mir: Mir,
-    /// Unknown keys, and features that are switched on and that this node lacks. Logged once, at start.
+    /// Unknown keys, and keys that someone relies on and that have no effect. Logged once, at start.
     pub warnings: Vec<String>,
 }
 

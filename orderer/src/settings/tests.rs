@@ -124,6 +124,28 @@ fn missing_features_say_so_when_switched_on() {
 }
 
 #[test]
+fn an_ignored_key_gets_a_notice_only_if_its_value_matters() {
+    for (key, matters, harmless) in [
+        ("Consensus.WALDir", "/fast/wal", "/var/hyperledger/production/orderer/etcdraft/wal"),
+        ("Consensus.SnapDir", "snapshots", "/var/hyperledger/production/orderer/etcdraft/snapshot"),
+        ("Consensus.TickIntervalOverride", "1s", ""),
+        ("Consensus.EvictionSuspicion", "1m", ""),
+        ("General.Cluster.RPCTimeout", "30s", ""),
+        ("General.Keepalive.ServerMinInterval", "5m", "60s"),
+        ("General.BootstrapFile", "genesis.block", ""),
+        ("General.BCCSP.PKCS11.Library", "/lib.so", ""),
+        ("General.BCCSP.SW.Hash", "SHA3", "SHA2"),
+        ("ChannelParticipation.Enabled", "false", "no such value"),
+    ] {
+        let variable = format!("ORDERER_{}", key.replace('.', "_").to_uppercase());
+        let [loud, quiet] = [matters, harmless].map(|value| parse("", &[(&variable, value)]).unwrap().warnings);
+        assert!(matches!(&loud[..], [notice] if notice.starts_with(&format!("{key} has no effect: "))), "{loud:?}");
+        assert_eq!(quiet, [""; 0]);
+    }
+    assert_eq!(parse("General: {BootstrapMethod: none, BootstrapFile: old.block}", &[]).unwrap().warnings, [""; 0]);
+}
+
+#[test]
 fn a_bad_setting_is_refused_with_its_place_and_the_mend() {
     assert_refused("General:\n  ListenPort: 70500", &[], &["line 2", "General.ListenPort", "65535"]);
     assert_refused("", &[("ORDERER_MIR_BACKFILL", "never")], &["ORDERER_MIR_BACKFILL", "always, on-demand"]);

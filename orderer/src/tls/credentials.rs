@@ -15,6 +15,7 @@ use crate::settings::{KeyPair, PemFile, read_text};
 pub struct Credentials {
     pub key: PrivateKey,
     pub certified: Arc<CertifiedKey>,
+    pub not_before: i64,
     pub not_after: i64,
 }
 
@@ -24,6 +25,7 @@ impl Credentials {
         let chain = certificates(certificate)?;
         let leaf = chain.first().with_context(|| format!("{certificate} holds no certificate"))?;
         let public_key = PublicKey::of_certificate_der(leaf).with_context(|| certificate.to_string())?;
+        let not_before = msp::not_before(leaf).with_context(|| certificate.to_string())?;
         let not_after = msp::not_after(leaf).with_context(|| certificate.to_string())?;
 
         let unusable = || format!("{private_key} should be an unencrypted PEM private key");
@@ -35,7 +37,7 @@ impl Credentials {
         let signer = any_supported_type(&PrivatePkcs8KeyDer::from(key.pkcs8_der().to_vec()).into());
         let chain = chain.into_iter().map(CertificateDer::from).collect();
         let certified = Arc::new(CertifiedKey::new(chain, signer.with_context(unusable)?));
-        Ok(Self { key, certified, not_after })
+        Ok(Self { key, certified, not_before, not_after })
     }
 }
 

@@ -68,6 +68,7 @@ pub struct OwnCertificate {
     /// What it is for, as a metric's label.
     pub role: &'static str,
     pub file: PemFile,
+    pub not_before: i64,
     pub not_after: i64,
     /// How far the operator has set the clock of its handshakes back.
     pub time_shift: Duration,
@@ -201,7 +202,10 @@ impl Tls {
             let socket = prepare(self.routes.connect(host, port).await?)?;
             TlsConnector::from(Arc::new(config)).connect(name, socket).await
         };
-        let late = |_| io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {:?}", self.dial_timeout));
+        let late = |_| {
+            let problem = format!("no answer within {:?} (General.Cluster.DialTimeout)", self.dial_timeout);
+            io::Error::new(io::ErrorKind::TimedOut, problem)
+        };
         tokio::time::timeout(self.dial_timeout, connect).await.map_err(late)?
     }
 }

@@ -44,8 +44,14 @@ impl Renewable {
     }
 
     pub fn describe(&self) -> OwnCertificate {
-        let (file, not_after) = (self.files.certificate.clone(), self.current().not_after);
-        OwnCertificate { role: self.role, file, not_after, time_shift: self.time_shift }
+        let (file, Credentials { not_before, not_after, .. }) = (self.files.certificate.clone(), &*self.current());
+        OwnCertificate {
+            role: self.role,
+            file,
+            not_before: *not_before,
+            not_after: *not_after,
+            time_shift: self.time_shift,
+        }
     }
 
     /// Reads the files again. Whatever is wrong with them leaves the old pair in use.

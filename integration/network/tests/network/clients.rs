@@ -63,10 +63,12 @@ fn a_bad_envelope_is_refused_with_its_cause_and_never_ordered() {
     for (envelope, status, cause) in [
         (RawEnvelope::new(b"\xff\xff", b"signature"), 400, "does not parse"),
         (write(&astray, 1), 400, "channel does not exist"),
-        (channel.user.envelope(HeaderType::Config, "config".into()), 400, "CONFIG"),
+        (channel.user.envelope(HeaderType::Config, "config".into()), 400, "cannot be processed directly"),
+        (channel.user.envelope(HeaderType::OrdererTransaction, "old".into()), 400, "no longer supported"),
         (channel.user.envelope(HeaderType::ConfigUpdate, Bytes::from_static(b"\xff")), 400, "does not parse"),
         (write(&channel.user, limit), 400, "AbsoluteMaxBytes"),
-        (write(&lapsed, 1), 400, "expired"),
+        (write(&channel.user, limit), 400, "bytes and exceeds maximum allowed 10485760 bytes"),
+        (write(&lapsed, 1), 400, "broadcast client identity expired"),
         (write(&stranger, 1), 403, "Org2MSP"),
         (RawEnvelope::new(write(&channel.user, 1).payload(), write(&channel.user, 1).signature()), 403, "signature"),
     ] {

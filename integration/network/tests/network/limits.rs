@@ -117,6 +117,7 @@ fn connections_past_the_limit_are_closed_and_leave_files_for_the_ledger() {
     let mut held: Vec<_> = (0..400).filter_map(|_| open().ok()).collect();
     assert!((90..=100).contains(&held.len()), "{} are open", held.len());
     assert!(node.log().contains("the limit of 100 connections is reached"));
+    crate::await_log(node, "raise the limit on open files");
     held.truncate(80);
     eventually("a free place", open);
     channel.order([node]);

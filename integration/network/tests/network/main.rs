@@ -3,6 +3,7 @@
 mod channels;
 mod cli;
 mod clients;
+mod concerns;
 mod faults;
 mod hostile;
 mod limits;
@@ -12,10 +13,14 @@ mod operations;
 mod raw;
 mod relay;
 mod storage;
+mod takeover;
+mod tokens;
 mod troubles;
 mod upgrade;
 
+use anyhow::ensure;
 use commands::client::Error;
+use network_tests::{Node, eventually};
 
 /// The status and the text of a refusal.
 #[track_caller]
@@ -24,4 +29,22 @@ fn refusal<T: std::fmt::Debug>(outcome: Result<T, Error>) -> (i32, String) {
         Err(Error::Refused { status, info, .. }) => (status, info),
         other => panic!("expected a refusal, and got {other:?}"),
     }
+}
+
+/// Waits until both the log and the health route have these words.
+#[track_caller]
+fn await_complaint(node: &Node, words: &str) {
+    eventually(&format!("node {} to say {words:?}", node.id()), || {
+        let (_, page) = node.operations("/healthz/channels");
+        ensure!(page.contains(words) && node.log().contains(words), "{page}");
+        Ok(())
+    });
+}
+
+#[track_caller]
+fn await_log(node: &Node, words: &str) {
+    eventually(&format!("node {} to log {words:?}", node.id()), || {
+        ensure!(node.log().contains(words));
+        Ok(())
+    });
 }

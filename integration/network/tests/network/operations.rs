@@ -1,8 +1,12 @@
 //! The operations port, and starting and stopping.
 
+use std::fs;
+
 use channel_config::Shape;
 use network_tests::{Key, Load, Network, command, node_program, run};
 use time::{Duration, OffsetDateTime};
+
+use crate::await_log;
 
 #[test]
 fn the_operations_port_shows_the_channel_and_why_it_is_stuck() {
@@ -30,6 +34,27 @@ fn the_operations_port_shows_the_channel_and_why_it_is_stuck() {
     others[1..].iter().for_each(|node| node.start());
     channel.verify(&network.nodes);
     node.await_health(200);
+}
+
+#[test]
+fn the_operations_port_answers_while_a_ledger_is_being_opened() {
+    let (network, channel) = Network::running(Shape::Bft, 1);
+    let node = &network.nodes[0];
+    node.kill();
+    // A pipe in place of the channel's first file holds the opening up until it is written.
+    let file = node.data().join("mir").join(channel.name()).join("origin");
+    let content = fs::read(&file).unwrap();
+    fs::remove_file(&file).unwrap();
+    run(command("mkfifo").arg(&file)).expect_code(0);
+    fs::write(node.home().join("output.log"), "").unwrap();
+    node.spawn();
+    await_log(node, "Operations.ListenAddress");
+    assert_eq!(node.operations("/healthz").0, 200);
+    assert!(node.await_health(503).contains("the channel is being opened"));
+    assert!(!node.log().contains("Beginning to serve requests"));
+
+    fs::write(&file, content).unwrap();
+    channel.order([node]);
 }
 
 #[test]

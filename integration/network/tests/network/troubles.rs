@@ -4,20 +4,10 @@ use anyhow::ensure;
 use channel_config::Shape;
 use channel_config::author::Stamp;
 use commands::client::{Position, Seek};
-use network_tests::{Key, Network, Node, eventually};
+use network_tests::{Key, Network, eventually};
 use time::{Duration, OffsetDateTime};
 
-use crate::refusal;
-
-/// Waits until both the log and the health route have these words.
-#[track_caller]
-fn await_complaint(node: &Node, words: &str) {
-    eventually(&format!("node {} to say {words:?}", node.id()), || {
-        let (_, page) = node.operations("/healthz/channels");
-        ensure!(page.contains(words) && node.log().contains(words), "{page}");
-        Ok(())
-    });
-}
+use crate::{await_complaint, await_log, refusal};
 
 fn from_block(number: u64) -> Seek {
     Seek { start: Position::Number(number), stop: None, headers_only: false }
@@ -132,4 +122,21 @@ fn sigusr1_logs_each_channels_state() {
         Ok(())
     });
     channel.order([node]);
+}
+
+#[test]
+fn a_connection_that_the_other_node_refuses_is_not_logged_as_made() {
+    let network = Network::write(Shape::Bft, 2, 0);
+    let (node, wary) = (&network.nodes[0], &network.nodes[1]);
+    // Having joined no channel, it trusts no authority.
+    wary.set("ORDERER_GENERAL_TLS_CLIENTAUTHREQUIRED", "true");
+    network.nodes.iter().for_each(|node| node.start());
+    let genesis = network.genesis("demo").block(Stamp::default());
+    node.join(&genesis);
+    await_log(node, "may not trust this one's TLS certificate");
+    // There have been about ten attempts. On a busy machine, a refusal may come too late to be known for one.
+    assert!(node.log().matches("Connected").count() <= 2 && wary.log().contains("TLS handshake with"));
+
+    wary.join(&genesis);
+    await_log(node, "Connected");
 }

@@ -4,7 +4,10 @@ use axum::body::Bytes;
 use axum::extract::{FromRequest, Multipart, Request};
 use http::header::CONTENT_TYPE;
 
+use crate::concerns;
 use crate::http::{BodyError, read_body};
+
+const LIMIT_SETTING: &str = "ChannelParticipation.MaxRequestBodySize";
 
 /// The error is the text of a 400.
 pub async fn only_file(request: Request, part: &str, limit: usize) -> Result<Bytes, String> {
@@ -17,7 +20,10 @@ pub async fn only_file(request: Request, part: &str, limit: usize) -> Result<Byt
         return Err(format!("unsupported Content-Type: [{content_type}]"));
     }
     let body = body.map_err(|cause| match cause {
-        BodyError::TooLarge(_) => unreadable(format!("http: {cause}; raise ChannelParticipation.MaxRequestBodySize")),
+        BodyError::TooLarge(_) => {
+            concerns::note_refusal(LIMIT_SETTING);
+            unreadable(format!("http: {cause}; raise {LIMIT_SETTING}"))
+        }
         _ => unreadable(cause.to_string()),
     })?;
 

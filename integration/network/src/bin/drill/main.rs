@@ -9,6 +9,7 @@ mod measure;
 mod outage;
 mod overload;
 mod soak;
+mod token;
 mod watch;
 
 use std::time::Duration;
@@ -30,12 +31,18 @@ struct Options {
     /// Seconds that a fault lasts
     #[arg(long, default_value_t = 10)]
     outage: u64,
-    /// Transactions that the node of catch-up misses
+    /// Transactions that the node of catch-up misses, and that saturate the nodes of token
     #[arg(long, default_value_t = 100_000)]
     count: usize,
     /// Blocks in each of the idle channels
     #[arg(long, default_value_t = 1)]
     blocks: usize,
+    /// Milliseconds added to each of a token's signatures
+    #[arg(long, default_value_t = 10)]
+    token_delay: u32,
+    /// How often token compares keys in files with keys in tokens
+    #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..))]
+    rounds: u32,
     /// Length of the soak
     #[arg(long, default_value_t = 30, value_parser = value_parser!(u64).range(1..=100_000))]
     minutes: u64,
@@ -59,6 +66,8 @@ enum Drill {
     Stalled,
     /// A hundred idle channels
     Idle,
+    /// Signing keys in slow PKCS#11 tokens; needs SoftHSM
+    Token,
     /// A long run; needs 20 GB of disk for 30 minutes
     Soak,
 }
@@ -93,6 +102,7 @@ fn main() {
             Drill::Flood => overload::flood(),
             Drill::Stalled => overload::stalled(),
             Drill::Idle => idle::run(&options),
+            Drill::Token => token::run(&options),
             Drill::Soak => soak::run(&options),
         }
     }
