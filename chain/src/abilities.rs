@@ -19,11 +19,17 @@ impl Abilities {
     pub const FORMAT_2: Self = Self(1 << 1);
     /// It keeps every body, and takes copies of requests ahead of their batch.
     pub const COPIES: Self = Self(1 << 2);
+    /// It knows all of format 3, and its operator has given up the way back to format 2.
+    pub const FORMAT_3: Self = Self(1 << 3);
+    /// It knows that every consenter has once announced format 3.
+    pub const IN_FORMAT_3: Self = Self(1 << 4);
 
-    pub(crate) fn of(options: &Options) -> Self {
+    pub(crate) fn of(options: &Options, ledger_format: u32) -> Self {
         let all = [
             (Self::LONE_LEADER, options.narrow),
             (Self::FORMAT_2, options.format >= 2),
+            (Self::FORMAT_3, options.format >= 3),
+            (Self::IN_FORMAT_3, ledger_format >= 3),
             (Self::COPIES, options.backfill == Backfill::Always),
         ];
         Self(all.into_iter().filter(|(_, is_on)| *is_on).map(|(ability, _)| ability.0).sum())

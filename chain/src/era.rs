@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use channel_config::{ChannelConfig, Consenter, Shape};
 use fabric_protos::Digest;
-use mir::{Committee, NodeId, Params, Signature};
+use mir::{Committee, NodeId, Params};
 use serde::{Deserialize, Serialize};
 
 use crate::host::Key;
 use crate::interface::{KeyId, Options, Sender};
 use crate::rules::Rules;
+use crate::vote_keys::EraKeys;
 
 /// Keeps a summary within 2 MB, whatever `MaxMessageCount` says.
 const MAX_BATCH_COUNT: usize = 1 << 16;
@@ -18,39 +19,9 @@ const ENVELOPE_OVERHEAD: u64 = 12;
 
 /// A block's number and hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct BlockId {
+pub struct BlockId {
     pub number: u64,
     pub hash: Digest,
-}
-
-/// An era's vote keys. Every signature names the era, so none counts in another, or in another channel of the
-/// same name.
-pub struct EraKeys {
-    era: Digest,
-    rules: Arc<Rules>,
-}
-
-impl EraKeys {
-    /// `era` is the hash of the block that began it.
-    pub fn new(era: Digest, rules: Arc<Rules>) -> Self {
-        Self { era, rules }
-    }
-
-    /// The leading zero is no protobuf tag and no TLS padding, so the key's other uses cannot be confused with this.
-    fn in_era(&self, statement: &[u8]) -> Vec<u8> {
-        [&b"\0mir-orderer vote 1"[..], &self.era, statement].concat()
-    }
-}
-
-impl mir::Keys for EraKeys {
-    fn sign(&self, statement: &[u8]) -> Signature {
-        self.rules.host().sign(own_vote_key(&self.rules), &self.in_era(statement))
-    }
-
-    fn verify(&self, signer: NodeId, statement: &[u8], signature: &[u8]) -> bool {
-        let consenter = self.rules.config().consenters().get(signer.index());
-        consenter.is_some_and(|it| self.rules.host().verify_vote(&it.vote_key, &self.in_era(statement), signature))
-    }
 }
 
 pub(crate) struct Era {
@@ -119,7 +90,7 @@ fn vote_key(config: &ChannelConfig) -> Key {
 }
 
 /// A stock Raft node finds itself by its server certificate, and a lone one never shows its client certificate.
-fn own_vote_key(rules: &Rules) -> Key {
+pub(crate) fn own_vote_key(rules: &Rules) -> Key {
     match (vote_key(rules.config()), rules.config().consenters()) {
         (Key::Tls, [only]) if only.vote_key == *rules.host().public_key(Key::TlsServer) => Key::TlsServer,
         (usual, _) => usual,
@@ -128,6 +99,12 @@ fn own_vote_key(rules: &Rules) -> Key {
 
 pub(crate) fn removes_a_consenter(old: &ChannelConfig, new: &ChannelConfig) -> bool {
     !old.consenters().iter().all(|consenter| stays(consenter, new))
+}
+
+pub(crate) fn moves_a_consenter(old: &ChannelConfig, new: &ChannelConfig) -> bool {
+    let is_same = |a: &Consenter, b: &Consenter| (&a.vote_key, &a.host, a.port) == (&b.vote_key, &b.host, b.port);
+    old.consenters().len() != new.consenters().len()
+        || !new.consenters().iter().all(|consenter| old.consenters().iter().any(|earlier| is_same(earlier, consenter)))
 }
 
 /// A consenter that keeps its key or its address keeps its disk, and the bodies on it.

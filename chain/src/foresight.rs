@@ -36,6 +36,10 @@ impl Foresight {
         seal
     }
 
+    pub fn seals(&mut self) -> impl Iterator<Item = &mut Seal> {
+        self.blocks.iter_mut()
+    }
+
     /// Starts over unless the foreseen blocks still lie ahead of this tip and this slot, in this epoch.
     pub fn review(&mut self, epoch: Epoch, tip: BlockId, next: Slot) {
         if self.epoch != epoch || self.blocks.front().is_some_and(|first| !first.follows(tip) || first.slot < next) {

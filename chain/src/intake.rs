@@ -1,16 +1,17 @@
 //! The intake log: the requests that this node has promised to get ordered.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use hashbrown::HashMap;
-use ledger::Journal;
+use ledger::{Disk, Journal};
 use mir::{RequestId, Time};
 
 use crate::interface::{Action, Ticket};
 
-pub(crate) const JOURNAL: &str = "intake";
+pub const JOURNAL: &str = "intake";
 /// While several requests share each sync, syncs begin at least this far apart. One costs more CPU than a signature
 /// check, and competes with the syncs of votes. A client that sends one request at a time never waits.
 const SYNC_SPACING: Duration = Duration::from_millis(8);
@@ -38,6 +39,13 @@ impl IntakeWrite {
 pub(crate) fn parse(record: &Bytes) -> Option<(RequestId, Bytes)> {
     let id: RequestId = *record.first_chunk()?;
     Some((id, record.slice(id.len()..)))
+}
+
+/// The envelopes in a stopped node's intake log, by their ids. Some may have been ordered since.
+pub fn acknowledged(disk: Arc<dyn Disk>) -> Result<std::collections::HashMap<RequestId, Bytes>, ledger::Error> {
+    let mut requests = std::collections::HashMap::new();
+    Journal::read(disk, JOURNAL, |record| requests.extend(parse(&record)))?;
+    Ok(requests)
 }
 
 struct Entry {

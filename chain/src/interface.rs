@@ -9,7 +9,7 @@ use fabric_protos::Digest;
 use fabric_protos::common::Block;
 use mir::Reason;
 
-use crate::{Admitted, IntakeWrite, Job, LedgerWrite, Message, Outcome, Refusal, Rules};
+use crate::{Admitted, IntakeWrite, Job, LedgerWrite, Message, Outcome, Refusal, Retention, Rules};
 
 /// The hash of a public key. Nodes know each other by key, so a renewed certificate changes nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -43,6 +43,9 @@ pub enum Event {
     Connected(KeyId),
     /// Deliver waits for the bodies with these data hashes, the most urgent first. Repeat it while the wait lasts.
     Demand(Vec<Digest>),
+    /// The next blocks of a channel whose consenters run the stock orderer, from its Deliver service. Only a node that
+    /// does not vote takes them, on their signatures alone, and none after a config block.
+    Pulled(Vec<Block>),
     /// An [`Action::Run`] finished.
     Done(Outcome),
     /// The outstanding [`Action::WriteLedger`] is synced.
@@ -115,18 +118,20 @@ pub enum Backfill {
     OnDemand,
 }
 
-/// In format 2 a seal may name an epoch, which lets nodes sign early.
-pub const NEWEST_FORMAT: u32 = 2;
+/// In format 2 a seal may name an epoch, which lets nodes sign early. Format 3 adds pruning, delegated votes, seals
+/// that a stock orderer can resume on, and stricter checks of a batch.
+pub const NEWEST_FORMAT: u32 = 3;
 
 /// Local settings. Nodes that differ in them still agree.
 #[derive(Clone, Debug)]
 pub struct Options {
     pub backfill: Backfill,
+    pub retention: Retention,
     /// The most leaders that this node names, or accepts as a permanent set.
     pub max_leaders: Option<usize>,
     /// Agree to one leader at a time while the load is low.
     pub narrow: bool,
-    /// The newest format of seals that this node agrees to.
+    /// The newest format that this node agrees to.
     pub format: u32,
     /// Hold and check every batch before voting for it.
     pub check_all: bool,
@@ -147,6 +152,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             backfill: Backfill::Always,
+            retention: Retention::default(),
             max_leaders: None,
             narrow: true,
             format: NEWEST_FORMAT,
@@ -168,11 +174,13 @@ pub struct Scale {
     pub remembered: usize,
     /// How many pending requests it takes, beside more than a full batch, for the load to count as high.
     pub least_backlog: usize,
+    /// How much of the chain's newest part a consenter that lags can keep the others from pruning.
+    pub laggard_bytes: u64,
 }
 
 impl Default for Scale {
     fn default() -> Self {
-        Self { checkpoint_period: 128, remembered: 2_000_000, least_backlog: 128 }
+        Self { checkpoint_period: 128, remembered: ledger::REMEMBERED_IDS, least_backlog: 128, laggard_bytes: 1 << 30 }
     }
 }
 
@@ -180,6 +188,8 @@ impl Default for Scale {
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     pub height: u64,
+    /// The oldest block that is kept, apart from config blocks.
+    pub floor: u64,
     /// The greatest height that more than f consenters claim.
     pub cluster_height: u64,
     pub consenters: usize,
@@ -252,6 +262,8 @@ pub struct Counters {
     pub early_signatures: u64,
     /// Blocks that came by catch-up.
     pub transferred_blocks: u64,
+    /// Times that this node skipped blocks which the others have pruned.
+    pub leaps: u64,
     /// Bodies that came whole from another node after their block was sealed: backfill, repair and Deliver.
     pub backfilled_bodies: u64,
     /// Batches that counted as empty because they repeated a request.

@@ -11,9 +11,12 @@ use mir::{Cut, Kind, RequestId, Summary, Tail};
 use prost::Message as _;
 
 use crate::interface::{KeyId, Ticket};
-use crate::message::Message;
+use crate::message::{Message, Question as AboutPast};
+use crate::retention::{Plan, Survey};
 use crate::rules::{self, Admitted, Refusal, Rules};
-use crate::seal;
+use crate::seal::{self, OwnShare};
+use crate::vote_keys::EraKeys;
+use crate::{Host, landmark};
 
 /// An answer to a node that catches up holds about this much.
 pub(crate) const TRANSFER_BLOCKS: u64 = 128;
@@ -41,13 +44,39 @@ pub(crate) enum Source {
     Intake(Vec<RequestId>),
 }
 
+/// What another node wants read.
+pub(crate) enum Wish {
+    BlocksFrom(u64),
+    Answer(AboutPast),
+}
+
+/// Which of the blocks that lack a body to list.
+#[derive(Clone, Copy)]
+pub(crate) struct Search {
+    pub first: u64,
+    /// No contact has the body of an ordinary block below this one.
+    pub obtainable_from: u64,
+    /// Nor can one be counted on below this one.
+    pub required_from: u64,
+}
+
+/// What a search has found.
+pub(crate) struct Gaps {
+    pub missing: Vec<(u64, Digest)>,
+    /// The first required block that lacks its body, or else the height.
+    pub whole_below: u64,
+}
+
 pub(crate) enum Task {
     Admit { rules: Arc<Rules>, source: Source, envelopes: Vec<Bytes> },
     Examine { rules: Arc<Rules>, exam: Exam },
-    Build { rules: Arc<Rules>, era: Digest, cut: Cut, ids: Vec<RequestId>, envelopes: Vec<Bytes> },
+    Build { rules: Arc<Rules>, life: u64, cut: Cut, ids: Vec<RequestId>, envelopes: Vec<Bytes> },
     ReadBody { to: KeyId, fetch: Fetch },
-    ReadBlocks { to: KeyId, first: u64 },
-    FindMissing { first: u64 },
+    ReadBlocks { to: KeyId, wish: Wish },
+    FindMissing(Search),
+    PlanPruning(Survey),
+    Sign { host: Arc<dyn Host>, era: Digest, own: OwnShare, is_early: bool },
+    AppointDelegate(Arc<EraKeys>),
 }
 
 pub(crate) enum Done {
@@ -59,7 +88,7 @@ pub(crate) enum Done {
     },
     Examined(Finding),
     Built {
-        era: Digest,
+        life: u64,
         cut: Cut,
         batch: Option<(Summary, Vec<Bytes>)>,
     },
@@ -72,18 +101,26 @@ pub(crate) enum Done {
         to: KeyId,
         reply: Message,
     },
-    /// The blocks from `first` on that lack a body, in a ledger of this height; `None` if it could not be read.
+    /// In a ledger of this height; `None` if it could not be read.
     Missing {
         first: u64,
         height: u64,
-        missing: Option<Vec<(u64, Digest)>>,
+        gaps: Option<Gaps>,
     },
+    Planned(Plan),
+    Signed {
+        era: Digest,
+        own: OwnShare,
+        is_early: bool,
+    },
+    /// The token has certified the delegate, or has failed to.
+    Appointed,
 }
 
 impl Job {
-    /// Whether it blocks on the disk rather than keeps a core busy.
-    pub fn reads_disk(&self) -> bool {
-        matches!(self.0, Task::ReadBody { .. } | Task::ReadBlocks { .. } | Task::FindMissing { .. })
+    /// Whether it waits for the disk or a token, rather than keeps a core busy.
+    pub fn waits(&self) -> bool {
+        !matches!(self.0, Task::Admit { .. } | Task::Examine { .. } | Task::Build { .. })
     }
 
     pub fn cost(&self) -> Cost {
@@ -106,25 +143,51 @@ impl Job {
                 Done::Admitted { sequence: rules.config().sequence(), source, envelopes, verdicts }
             }
             Task::Examine { rules, exam } => Done::Examined(exam.answer(examine(&rules, &exam))),
-            Task::Build { rules, era, cut, ids, envelopes } => {
+            Task::Build { rules, life, cut, ids, envelopes } => {
                 let batch = build(&rules, ids, envelopes);
                 let batch =
                     batch.inspect_err(|cause| tracing::warn!(%cause, "This node cannot propose a config update"));
-                Done::Built { era, cut, batch: batch.ok() }
+                Done::Built { life, cut, batch: batch.ok() }
             }
             Task::ReadBody { to, fetch } => {
                 let body = logged(ledger.body(&fetch.body)).flatten();
                 Done::ReadBody { to, fetch, envelopes: body.map(|body| body.entries()).unwrap_or_default() }
             }
-            Task::ReadBlocks { to, first } => Done::ReadBlocks { to, reply: read_blocks(ledger, first) },
-            Task::FindMissing { first } => {
-                Done::Missing { first, height: ledger.height(), missing: logged(ledger.missing(first, MISSING_PAGE)) }
+            Task::ReadBlocks { to, wish: Wish::BlocksFrom(first) } => {
+                Done::ReadBlocks { to, reply: read_blocks(ledger, first) }
+            }
+            Task::ReadBlocks { to, wish: Wish::Answer(question) } => {
+                Done::ReadBlocks { to, reply: landmark::answer(ledger, question) }
+            }
+            Task::FindMissing(search) => {
+                let height = ledger.height();
+                Done::Missing { first: search.first, height, gaps: logged(find_gaps(ledger, search, height)) }
+            }
+            Task::PlanPruning(survey) => Done::Planned(logged(survey.run(ledger)).unwrap_or_default()),
+            Task::Sign { host, era, own, is_early } => Done::Signed { era, own: own.signed(&*host), is_early },
+            Task::AppointDelegate(keys) => {
+                keys.appoint_delegate();
+                Done::Appointed
             }
         })
     }
 }
 
-fn logged<T>(read: Result<T, ledger::Error>) -> Option<T> {
+fn find_gaps(ledger: &Reader, search: Search, height: u64) -> Result<Gaps, ledger::Error> {
+    let mut missing = Vec::new();
+    if ledger.missing_count() > 0 && search.first < search.obtainable_from {
+        for config in
+            ledger.config_blocks()?.into_iter().filter(|it| (search.first..search.obtainable_from).contains(it))
+        {
+            missing.extend(ledger.missing(config, 1)?.into_iter().filter(|(number, _)| *number == config));
+        }
+    }
+    missing.extend(ledger.missing(search.first.max(search.obtainable_from), MISSING_PAGE)?);
+    let first_gap = ledger.missing(search.required_from, 1)?.pop();
+    Ok(Gaps { missing, whole_below: first_gap.map_or(height, |(number, _)| number) })
+}
+
+fn logged<T>(read: Result<T, impl std::fmt::Display>) -> Option<T> {
     read.inspect_err(|cause| tracing::warn!(%cause, "The ledger cannot be read")).ok()
 }
 
@@ -165,9 +228,17 @@ fn read_blocks(ledger: &Reader, first: u64) -> Message {
     for number in first..first.saturating_add(TRANSFER_BLOCKS) {
         let Some(sealed) = logged(ledger.sealed(number)).flatten() else { break };
         let is_config = sealed.is_config;
-        if seal::slot_of(&sealed).is_none() {
+        if let Some((block, form, envelope)) = seal::transfer(&sealed) {
+            if !stock.is_empty() {
+                break;
+            }
+            bytes += size_of_val(&sealed.ids[..]) + sealed.metadata.encoded_len() + sealed.extra.len();
+            blocks.push(block);
+            forms.push(form);
+            config = envelope;
+        } else {
             let hash = Digest::try_from(&sealed.header.data_hash[..]).unwrap_or_default();
-            let Some(body) = logged(ledger.body(&hash)).flatten() else { break };
+            let Some(body) = logged(ledger.body(&hash)).flatten().filter(|_| blocks.is_empty()) else { break };
             if bytes + body.encoded().len() > TRANSFER_BYTES && !stock.is_empty() {
                 break;
             }
@@ -176,12 +247,6 @@ fn read_blocks(ledger: &Reader, first: u64) -> Message {
             stock.push(
                 Block { header: Some(sealed.header), data, metadata: Some(sealed.metadata) }.encode_to_vec().into(),
             );
-        } else {
-            bytes += size_of_val(&sealed.ids[..]) + sealed.metadata.encoded_len() + sealed.extra.len();
-            let Some((block, form, envelope)) = seal::transfer(sealed).filter(|_| stock.is_empty()) else { break };
-            blocks.push(block);
-            forms.push(form);
-            config = envelope;
         }
         if is_config || bytes >= TRANSFER_BYTES {
             break;

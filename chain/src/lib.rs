@@ -5,9 +5,10 @@
 //!
 //! - `interface`, `host`: what a driver sees, and what it provides. [`limits`]: what it lets wait.
 //! - `rules`: what a config admits. An envelope becomes [`Admitted`] only here.
-//! - `era`: the consenters and keys between two config blocks.
+//! - `era`: the consenters and keys between two config blocks. `vote_keys`: signing and verifying its votes.
 //! - `seal`: from a delivered batch to a block that a peer accepts. `foresight`: the blocks that can be signed early.
 //! - `stock`: blocks that Mir did not order: the genesis block, and a stock orderer's.
+//! - `retention`: where the floor should be. `landmark`: what stands in for the blocks below it.
 //! - `seen`: the ids of recent transactions.
 //! - `intake`, `store`: the two write queues, and what waits for them.
 //! - `job`: hashing, verifying and reading, for worker threads.
@@ -22,8 +23,10 @@ mod host;
 mod intake;
 mod interface;
 mod job;
+mod landmark;
 pub mod limits;
 mod message;
+mod retention;
 mod rules;
 mod seal;
 mod seen;
@@ -31,21 +34,24 @@ mod stock;
 mod store;
 #[cfg(test)]
 mod tests;
+mod vote_keys;
 
 pub use abilities::Abilities;
 pub use chain::{Chain, OpenError, Opened};
-pub use era::EraKeys;
+pub use era::BlockId;
 pub use host::{Host, Key};
-pub use intake::IntakeWrite;
+pub use intake::{IntakeWrite, JOURNAL as INTAKE_JOURNAL, acknowledged};
 pub use interface::{
     Action, Backfill, ByReason, Counters, Event, KeyId, Membership, NEWEST_FORMAT, Options, Origin, Report, Scale,
     Sender, Ticket, Trouble,
 };
 pub use job::{Cost, Job, Outcome};
 pub use lto::{WINDOW_BYTES as INTAKE_WINDOW_BYTES, WINDOW_REQUESTS as INTAKE_WINDOW_REQUESTS};
-pub use message::{BadPacket, Heartbeat, Lane, Message, PROTOCOL_VERSION, Packet, Transfer};
+pub use message::{BadPacket, Heartbeat, Holdings, Lane, Message, PROTOCOL_VERSION, Packet, Question, Transfer};
 pub use mir::{Incarnation, Reason};
+pub use retention::Retention;
 pub use rules::{Admitted, Refusal, Rules};
 pub use seal::Share;
-pub use stock::{BadBlock, Importer};
+pub use stock::{BadBlock, Importer, Source as ImportSource, is_mirs, is_resumable};
 pub use store::LedgerWrite;
+pub use vote_keys::EraKeys;

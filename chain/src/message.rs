@@ -6,6 +6,7 @@ use mir::{Epoch, NodeId, Slot, Summary, Tail};
 use serde::{Deserialize, Serialize};
 
 use crate::abilities::Abilities;
+use crate::era::BlockId;
 use crate::seal::{Form, Share};
 
 /// Nodes compare this when they connect.
@@ -40,11 +41,40 @@ pub enum Message {
         /// For each block, the epoch that its seal names. Left out if none does.
         epochs: Tail<Vec<Option<Epoch>>>,
     },
-    /// Whole serialized blocks that Mir did not order, whose ids nothing but the body vouches for.
+    /// Whole serialized blocks, whose ids nothing but the body vouches for: those that Mir did not order, and those
+    /// that the sender has no shares of.
     StockBlocks {
         #[serde(skip)]
         blocks: Vec<Bytes>,
     },
+    /// Only for a node whose heartbeats tell its holdings.
+    Question(Question),
+    /// Without parts if the sender cannot tell.
+    Answer {
+        question: Question,
+        /// For a landmark: the block that began its era.
+        origin: Option<BlockId>,
+        /// A landmark's serialized block, with data only if it is a config block, and its ids. Or else `BlockIds`.
+        #[serde(skip)]
+        parts: Vec<Bytes>,
+    },
+}
+
+/// What a node must learn of blocks that the others have pruned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Question {
+    /// The first config block after that one, or else the target.
+    Landmark { after_config: u64, target: u64 },
+    /// The request ids of the blocks before block `end`.
+    Ids { end: u64, wanted: u32 },
+}
+
+/// Which blocks a node can serve, and which it still wants.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Holdings {
+    pub floor: u64,
+    /// It wants no body of a block before this one.
+    pub content_below: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -56,6 +86,8 @@ pub struct Heartbeat {
     pub busy: bool,
     pub wants_reply: bool,
     pub abilities: Tail<Abilities>,
+    /// Only ever sent along with the abilities.
+    pub holdings: Tail<Holdings>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -94,6 +126,7 @@ macro_rules! with_parts {
             | Message::Lto(lto::Message::Copies { envelopes: $parts, .. })
             | Message::Blocks { config: $parts, .. }
             | Message::StockBlocks { blocks: $parts }
+            | Message::Answer { parts: $parts, .. }
     };
 }
 
@@ -121,6 +154,8 @@ impl Message {
             Self::Lto(lto::Message::Parts { .. }) => "body",
             Self::NeedBlocks { .. } => "request for blocks",
             Self::Blocks { .. } | Self::StockBlocks { .. } => "blocks",
+            Self::Question(_) => "question about pruned blocks",
+            Self::Answer { .. } => "answer about pruned blocks",
         }
     }
 

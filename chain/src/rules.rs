@@ -3,15 +3,17 @@
 use std::fmt::Display;
 use std::slice;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use channel_config::{ChannelConfig, Proposed, UpdateError};
+use channel_config::{ChannelConfig, Consenter, Proposed, UpdateError};
 use fabric_protos::common::{ChannelHeader, HeaderType, SignatureHeader, Status};
 use fabric_protos::{Digest, Opened, RawEnvelope, Timestamp, sha256};
 use mir::{Kind, Request};
 use msp::Identity;
 
-use crate::era::removes_a_consenter;
+use crate::era::{moves_a_consenter, removes_a_consenter};
 use crate::host::{Host, Key};
 
 /// The length of a Fabric nonce.
@@ -30,6 +32,10 @@ pub struct Refusal {
 impl Refusal {
     pub(crate) fn bad(cause: impl Display) -> Self {
         Self { status: Status::BadRequest, info: cause.to_string() }
+    }
+
+    pub(crate) fn cannot_sign() -> Self {
+        Self { status: Status::ServiceUnavailable, info: "this node cannot sign at present: its log says why".into() }
     }
 
     fn forbidden(cause: impl Display) -> Self {
@@ -52,9 +58,15 @@ pub struct Admitted {
     pub(crate) sequence: u64,
     /// It is a config update that removes a consenter.
     pub(crate) removes: bool,
+    consenters: Option<Arc<[Consenter]>>,
 }
 
 impl Admitted {
+    /// The consenters after a client's config update, if it changes any one's key or address, or their number.
+    pub fn new_consenters(&self) -> Option<&Arc<[Consenter]>> {
+        self.consenters.as_ref()
+    }
+
     pub fn id(&self) -> Digest {
         self.request.id
     }
@@ -73,18 +85,30 @@ impl Admitted {
 pub struct Rules {
     config: Arc<ChannelConfig>,
     host: Arc<dyn Host>,
+    is_format_3: AtomicBool,
 }
 
 impl Rules {
     pub(crate) fn new(config: ChannelConfig, host: Arc<dyn Host>) -> Arc<Self> {
-        Arc::new(Self { config: Arc::new(config), host })
+        let host = host.for_config(&config).unwrap_or(host);
+        Arc::new(Self { config: Arc::new(config), host, is_format_3: false.into() })
+    }
+
+    /// Whether every consenter is known to have format 3, and with it the checks that came along. It stays so.
+    pub fn is_format_3(&self) -> bool {
+        self.is_format_3.load(Relaxed)
+    }
+
+    pub(crate) fn enter_format_3(&self) {
+        self.is_format_3.store(true, Relaxed);
     }
 
     pub fn config(&self) -> &Arc<ChannelConfig> {
         &self.config
     }
 
-    pub(crate) fn host(&self) -> &Arc<dyn Host> {
+    /// With the keys that this config knows the node by.
+    pub fn host(&self) -> &Arc<dyn Host> {
         &self.host
     }
 
@@ -94,7 +118,12 @@ impl Rules {
         if admitted.request.kind == Kind::Config {
             let next = self.apply(&envelope)?;
             admitted.removes = removes_a_consenter(&self.config, &next.config);
+            admitted.consenters =
+                moves_a_consenter(&self.config, &next.config).then(|| next.config.consenters().into());
             let wrapper = self.sign_config(&envelope, next.config_envelope);
+            if wrapper.signature().is_empty() {
+                return Err(Refusal::cannot_sign());
+            }
             self.authorize(&wrapper, &wrapper.open().map_err(Refusal::bad)?, unix_time)?;
         }
         Ok(admitted)
@@ -131,7 +160,8 @@ impl Rules {
         let (id, creator) = self.authorize(envelope, opened, unix_time)?;
         let client = u64::from_be_bytes(std::array::from_fn(|index| creator.id()[index]));
         let request = Request { id, client, size: envelope.bytes().len() as u64, kind };
-        Ok(Admitted { request, envelope: envelope.bytes().clone(), sequence: self.config.sequence(), removes: false })
+        let (envelope, sequence) = (envelope.bytes().clone(), self.config.sequence());
+        Ok(Admitted { request, envelope, sequence, removes: false, consenters: None })
     }
 
     /// Channel, size, expiry, signature and Writers. The payload is hashed once, for both its id and its signature.
@@ -199,7 +229,7 @@ impl Rules {
         let timestamp = Timestamp { seconds: self.host.unix_time(), nanos: 0 };
         // An update is ordered once, so its id is as unique as a random nonce.
         let nonce = Bytes::copy_from_slice(&sha256(update.payload())[..NONCE]);
-        let signer = SignatureHeader { creator: self.host.identity().clone(), nonce };
+        let signer = SignatureHeader { creator: self.host.identity(), nonce };
         let payload = fabric_protos::payload(&self.wrapper_header(Some(timestamp)), &signer, data);
         RawEnvelope::new(&payload, &self.host.sign(Key::Msp, &payload))
     }

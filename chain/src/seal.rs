@@ -13,25 +13,43 @@ use fabric_protos::common::{
 };
 use fabric_protos::{Digest, block, sha256_of_parts};
 use ledger::Sealed;
-use mir::{Epoch, Keys, Kind, NodeId, Slot, Summary};
+use mir::{Epoch, Keys, Kind, NodeId, Slot, Summary, Tail};
 use msp::Identity;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
 use crate::era::{BlockId, Era};
-use crate::host::Key;
+use crate::host::{Host, Key};
 use crate::message::Transfer;
 use crate::rules::NONCE;
 
 /// Opens the `consenter_metadata` of Mir's blocks: a name that is no stock orderer's, and the format's version.
 const MARK_1: &[u8] = b"MIR\x01";
 const MARK_2: &[u8] = b"MIR\x02";
+const MARK_3: &[u8] = b"MIR\x03";
 /// Shares are kept before they can be verified, so their size needs a bound of its own.
 const MAX_SHARE: usize = 32 << 10;
 
 /// What the signed metadata says besides the slot and the batch: in format 2 an epoch, and in format 1 nothing.
 /// Only signatures of one form add up. Metadata is outside a block's hash, so nodes may keep seals of different forms.
 pub(crate) type Form = Option<Epoch>;
+
+/// Format 3, on which a stock orderer can resume. It names no epoch, and goes by one that never comes.
+pub(crate) const RESUMABLE: Form = Some(Epoch(u64::MAX));
+
+/// SmartBFT reads this as its `ViewMetadata`, and Raft as a `Metadata` without a value. Both skip the last field.
+#[derive(Message)]
+struct Resumable {
+    #[prost(uint64, tag = "2")]
+    latest_sequence: u64,
+    #[prost(bytes = "vec", tag = "1000")]
+    mir: Vec<u8>,
+}
+
+/// The oldest format in which a node can read seals of this form.
+pub(crate) fn format_of(form: Form) -> u32 {
+    1 + u32::from(form.is_some()) + u32::from(form == RESUMABLE)
+}
 
 /// One consenter's signature on a block.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -50,19 +68,26 @@ impl Share {
 }
 
 /// What the ledger keeps for the chain beside a block, in `Sealed::extra`.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Annex {
     /// A config block's transaction. Without it the node could not even find the nodes to repair it from.
     pub config: Option<Bytes>,
     /// The body's size, as in the summary.
     pub size: u64,
-    /// The signer and the endorsement of each signature in the block's metadata.
+    /// The signer and the endorsement of each signature in the block's metadata. Empty if the block came whole.
     pub signers: Vec<(NodeId, Bytes)>,
+    /// When this node stored the block, in Unix time.
+    pub stored_at: Tail<i64>,
 }
 
 impl Annex {
     pub fn of_config(config: Option<Bytes>) -> Self {
-        Self { config, ..Self::default() }
+        Self { config, size: 0, signers: Vec::new(), stored_at: Tail(None) }
+    }
+
+    /// Sets `stored_at` in a block that lacks it.
+    pub fn stamp(sealed: &mut Sealed, unix_time: i64) {
+        sealed.extra = [&sealed.extra[..], &crate::store::encode(&unix_time)].concat().into();
     }
 
     pub fn of(sealed: &Sealed) -> Option<Self> {
@@ -75,9 +100,12 @@ impl Annex {
 }
 
 /// A block's `consenter_metadata`. Format 2 is wrapped in a message, as Fabric's own readers expect.
-pub(crate) fn consenter_metadata(slot: Slot, summary: &Summary, form: Form) -> Bytes {
+pub(crate) fn consenter_metadata(number: u64, slot: Slot, summary: &Summary, form: Form) -> Bytes {
     let (slot, digest) = (slot.0.to_be_bytes(), summary.digest());
     let Some(epoch) = form else { return [MARK_1, &slot, &digest].concat().into() };
+    if form == RESUMABLE {
+        return Resumable { latest_sequence: number, mir: [MARK_3, &slot, &digest].concat() }.encode_to_vec().into();
+    }
     let value = [MARK_2, &slot, &digest, &epoch.0.to_be_bytes()].concat().into();
     Metadata { value, signatures: Vec::new() }.encode_to_vec().into()
 }
@@ -87,6 +115,9 @@ pub(crate) fn origin_of(sealed: &Sealed) -> Option<(Slot, Form)> {
     let value = OrdererBlockMetadata::decode(block::signatures(&sealed.metadata).ok()?.value).ok()?;
     if let Some(fields) = value.consenter_metadata.strip_prefix(MARK_1) {
         return Some((Slot(u64::from_be_bytes(*fields.first_chunk()?)), None));
+    }
+    if let Some(fields) = Resumable::decode(value.consenter_metadata.clone()).ok()?.mir.strip_prefix(MARK_3) {
+        return Some((Slot(u64::from_be_bytes(*fields.first_chunk()?)), RESUMABLE));
     }
     let wrapped = Metadata::decode(value.consenter_metadata).ok()?.value;
     let fields = wrapped.strip_prefix(MARK_2)?;
@@ -98,21 +129,43 @@ pub(crate) fn slot_of(sealed: &Sealed) -> Option<Slot> {
     origin_of(sealed).map(|(slot, _)| slot)
 }
 
-/// Takes a block that Mir ordered apart again, for a node that catches up.
-pub(crate) fn transfer(sealed: Sealed) -> Option<(Transfer, Form, Option<Bytes>)> {
-    let ((slot, form), annex) = (origin_of(&sealed)?, Annex::of(&sealed)?);
+/// Takes a block apart again, for a node that catches up. `None` unless it was made of shares here.
+pub(crate) fn transfer(sealed: &Sealed) -> Option<(Transfer, Form, Option<Bytes>)> {
+    let ((slot, form), annex) = (origin_of(sealed)?, Annex::of(sealed).filter(|annex| !annex.signers.is_empty())?);
     let signatures = block::signatures(&sealed.metadata).ok()?.signatures;
     let shares = annex.signers.into_iter().zip(signatures).map(|((node, endorsement), signed)| {
         let creator = SignatureHeader::decode(signed.signature_header).unwrap_or_default().creator;
         (node, Share { signature: signed.signature, creator, endorsement })
     });
     let kind = if sealed.is_config { Kind::Config } else { Kind::Ordinary };
-    let summary = Summary::new(kind, sealed.ids, sealed.header.data_hash[..].try_into().ok()?, annex.size);
+    let summary = Summary::new(kind, sealed.ids.clone(), sealed.header.data_hash[..].try_into().ok()?, annex.size);
     Some((Transfer { slot, summary, shares: shares.collect() }, form, annex.config))
 }
 
 /// Genuine shares, each with its signer if that is an identity of the channel's.
 type Verified = BTreeMap<NodeId, (Share, Option<Arc<Identity>>)>;
+
+/// This node's share of a block, before the MSP key has signed it and after.
+pub(crate) struct OwnShare {
+    pub block: BlockId,
+    pub form: Form,
+    pub share: Share,
+    /// The signed metadata.
+    value: Bytes,
+    message: Vec<u8>,
+}
+
+impl OwnShare {
+    /// Blocks if the key is remote.
+    pub fn signed(mut self, host: &dyn Host) -> Self {
+        self.share.signature = host.sign(Key::Msp, &self.message);
+        self
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.share.signature.is_empty()
+    }
+}
 
 /// A block that is gathering signatures.
 pub(crate) struct Seal {
@@ -126,6 +179,8 @@ pub(crate) struct Seal {
     complete: Option<Form>,
     /// This node's own shares. They are kept apart, since a complete seal takes no more.
     own: Vec<(Form, Share)>,
+    /// The forms in which this node has signed, or is signing.
+    begun: Vec<Form>,
 }
 
 impl Seal {
@@ -138,7 +193,8 @@ impl Seal {
         };
         let last_config = if summary.kind() == Kind::Config { number } else { era.last_config };
         let id = BlockId { number, hash: block::header_hash(&header) };
-        Self { id, slot, summary, header, last_config, verified: BTreeMap::new(), complete: None, own: Vec::new() }
+        let (verified, complete, own, begun) = Default::default();
+        Self { id, slot, summary, header, last_config, verified, complete, own, begun }
     }
 
     pub fn follows(&self, previous: BlockId) -> bool {
@@ -169,17 +225,36 @@ impl Seal {
         &self.own
     }
 
-    pub fn sign(&mut self, era: &Era, me: NodeId, form: Form) -> Share {
-        let (host, value) = (era.rules.host(), self.value(form));
+    pub fn forms_begun(&self) -> &[Form] {
+        &self.begun
+    }
+
+    /// What to sign in this form, unless this node has begun to.
+    pub fn begin_share(&mut self, era: &Era, me: NodeId, form: Form) -> Option<OwnShare> {
+        if self.begun.contains(&form) {
+            return None;
+        }
+        self.begun.push(form);
+        let value = self.value(form);
         let mut share = Share { signature: Bytes::new(), creator: Bytes::new(), endorsement: Bytes::new() };
         if !is_identified(era) {
-            share.creator = host.identity().clone();
+            share.creator = era.rules.host().identity();
             share.endorsement = era.keys.sign(&self.endorsed(&value));
         }
-        share.signature = host.sign(Key::Msp, &self.signed_bytes(era, me, &share, &value));
-        self.own.push((form, share.clone()));
-        self.accept(era, me, form, share.clone());
-        share
+        Some(OwnShare { block: self.id, form, message: self.signed_bytes(era, me, &share, &value), share, value })
+    }
+
+    /// Takes what [`begin_share`](Self::begin_share) led to, unless that was for another seal of this block.
+    pub fn finish_share(&mut self, era: &Era, me: NodeId, own: &OwnShare) {
+        let is_held = self.own.iter().any(|(form, _)| *form == own.form);
+        if own.block != self.id || own.value != self.value(own.form) || is_held {
+            return;
+        }
+        if own.has_failed() {
+            return self.begun.retain(|form| *form != own.form);
+        }
+        self.own.push((own.form, own.share.clone()));
+        self.accept(era, me, own.form, own.share.clone());
     }
 
     /// Adds a share if it is genuine. Nothing is verified once the seal is complete.
@@ -234,7 +309,7 @@ impl Seal {
             metadata: block::metadata(&Metadata { value: self.value(form), signatures }, self.last_config),
             ids: self.summary.ids().to_vec(),
             is_config: self.summary.kind() == Kind::Config,
-            extra: Annex { config, size: self.summary.size(), signers }.encode(),
+            extra: Annex { size: self.summary.size(), signers, ..Annex::of_config(config) }.encode(),
         };
         (sealed, form)
     }
@@ -243,7 +318,7 @@ impl Seal {
     fn value(&self, form: Form) -> Bytes {
         let value = OrdererBlockMetadata {
             last_config: Some(LastConfig { index: self.last_config }),
-            consenter_metadata: consenter_metadata(self.slot, &self.summary, form),
+            consenter_metadata: consenter_metadata(self.id.number, self.slot, &self.summary, form),
         };
         value.encode_to_vec().into()
     }

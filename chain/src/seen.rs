@@ -5,11 +5,14 @@ use std::collections::VecDeque;
 use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
+use ledger::BlockIds;
 use mir::RequestId;
 
 /// Each id is held once, in `ring`. The table adds about 10 bytes to its 32.
 pub(crate) struct Seen {
     capacity: usize,
+    /// The oldest block whose ids it was given.
+    from_block: u64,
     /// In chain order. A stock orderer's chain may hold an id twice.
     ring: VecDeque<RequestId>,
     /// Places count up and wrap around; this is the place of the ring's front.
@@ -22,12 +25,26 @@ pub(crate) struct Seen {
 }
 
 impl Seen {
-    /// Begins with the ids of blocks on disk, of which there are at most `capacity`.
-    pub fn new(capacity: usize, ring: VecDeque<RequestId>) -> Self {
-        let places = HashTable::with_capacity(ring.len());
-        let mut seen = Self { capacity, ring, first: 0, places, hasher: DefaultHashBuilder::default(), unsynced: 0 };
-        (0..seen.ring.len()).for_each(|index| seen.index(index));
-        seen
+    /// Begins with no ids, before block `from_block`.
+    pub fn new(capacity: usize, from_block: u64) -> Self {
+        let (ring, first, places, hasher, unsynced) = Default::default();
+        Self { capacity, from_block, ring, first, places, hasher, unsynced }
+    }
+
+    /// How many ids of older blocks it takes to tell a repeat, and the block that they must end before.
+    pub fn lack(&self) -> Option<(usize, u64)> {
+        let room = self.capacity - self.ring.len();
+        (room > 0 && self.from_block > 0).then_some((room, self.from_block))
+    }
+
+    /// Takes the ids of the blocks just before those that it has, as far as it has room.
+    pub fn prepend(&mut self, older: &BlockIds) {
+        self.from_block = older.first();
+        for &id in older.ids().iter().rev().take(self.capacity - self.ring.len()) {
+            self.ring.push_front(id);
+            self.first = self.first.wrapping_sub(1);
+            self.index(0);
+        }
     }
 
     pub fn contains(&self, id: &RequestId) -> bool {
@@ -78,7 +95,7 @@ mod tests {
 
     #[test]
     fn exactly_the_newest_ids_are_remembered_also_when_places_wrap() {
-        let mut seen = Seen { first: u32::MAX - 2, ..Seen::new(3, VecDeque::new()) };
+        let mut seen = Seen { first: u32::MAX - 2, ..Seen::new(3, 0) };
         seen.extend(&[1, 2, 3, 4, 2].map(|byte| [byte; 32]));
         assert_eq!(remembered(&seen), [2, 3, 4]);
         seen.extend(&[[5; 32], [6; 32]]);
@@ -86,8 +103,23 @@ mod tests {
     }
 
     #[test]
+    fn older_ids_fill_the_room_that_is_left_and_are_the_first_to_go() {
+        let header = [&5u64.to_be_bytes()[..], &1u32.to_be_bytes(), &3u32.to_be_bytes()].concat();
+        let older = BlockIds::decode(&[&header[..], &[1; 32], &[2; 32], &[3; 32]].concat()).unwrap();
+        let mut seen = Seen::new(3, 6);
+        seen.extend(&[[4; 32]]);
+        assert_eq!(seen.lack(), Some((2, 6)));
+        seen.prepend(&older);
+        assert_eq!((remembered(&seen), seen.lack()), (vec![2, 3, 4], None));
+        seen.extend(&[[5; 32]]);
+        assert_eq!(remembered(&seen), [3, 4, 5]);
+    }
+
+    #[test]
     fn a_delivered_id_is_not_on_disk_until_its_block_is_synced() {
-        let mut seen = Seen::new(9, VecDeque::from([[1; 32]]));
+        let mut seen = Seen::new(9, 0);
+        seen.extend(&[[1; 32]]);
+        seen.note_synced(1);
         seen.extend(&[[2; 32], [3; 32]]);
         seen.note_synced(1);
         assert_eq!([1, 2, 3].map(|byte| seen.is_on_disk(&[byte; 32])), [true, true, false]);

@@ -1,13 +1,13 @@
-//! Blocks that Mir did not order: a channel's genesis block, and the blocks of a stock orderer before a takeover.
+//! Blocks that come whole, in Fabric's own form: a genesis block, and those of a stock orderer's or a peer's ledger.
 
 use bytes::Bytes;
 use channel_config::{ChannelConfig, ConfigError, Shape};
-use fabric_protos::common::Block;
+use fabric_protos::common::{Block, BlockMetadataIndex};
 use fabric_protos::{Digest, Malformed, RawEnvelope, block, sha256};
 use ledger::{Reader, Sealed};
 
 use crate::era::BlockId;
-use crate::seal::Annex;
+use crate::seal::{Annex, slot_of};
 
 #[derive(Debug, thiserror::Error)]
 pub enum BadBlock {
@@ -40,7 +40,7 @@ pub(crate) struct Checked {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Source {
+pub enum Source {
     /// The stock orderer that this node replaces.
     OwnLedger,
     Elsewhere,
@@ -53,7 +53,10 @@ pub(crate) fn check(
     source: Source,
 ) -> Result<Checked, BadBlock> {
     let header = block.header.ok_or(Malformed::Missing("block header"))?;
-    let metadata = block.metadata.ok_or(Malformed::Missing("block metadata"))?;
+    let mut metadata = block.metadata.ok_or(Malformed::Missing("block metadata"))?;
+    for added_by_a_peer in [BlockMetadataIndex::TransactionsFilter, BlockMetadataIndex::CommitHash] {
+        metadata.metadata.get_mut(added_by_a_peer as usize).into_iter().for_each(Bytes::clear);
+    }
     let envelopes = block.data.map(|data| data.data).filter(|data| !data.is_empty()).ok_or(Malformed::EmptyBlock)?;
     let (number, expected) = (header.number, after.map_or(0, |(previous, _)| previous.number + 1));
     if number != expected {
@@ -106,31 +109,70 @@ pub(crate) fn last_config(ledger: &Reader) -> Result<(u64, ChannelConfig), BadBl
     Ok((number, config_at(ledger, number)?))
 }
 
+/// The block that began the era which follows block `number`: the last config block, or a stock orderer's last block.
+pub(crate) fn era_origin(ledger: &Reader, number: u64) -> Result<BlockId, BadBlock> {
+    let config = ledger.config_blocks()?.into_iter().rfind(|&config| config <= number).unwrap_or(0);
+    let is_mirs = |number| head(ledger, number).map(|(_, sealed)| is_mirs(&sealed));
+    let (mut origin, mut newest) = (config.max(ledger.floor()), number);
+    if origin > config && is_mirs(origin)? {
+        let noted = postcard::from_bytes::<BlockId>(&ledger.floor_note()?).ok().filter(|noted| noted.number > config);
+        return noted.map_or_else(|| Ok(head(ledger, config)?.0), Ok);
+    }
+    // Under one config, a stock orderer's blocks all come before Mir's.
+    while origin < newest {
+        let middle = newest - (newest - origin) / 2;
+        if is_mirs(middle)? { newest = middle - 1 } else { origin = middle }
+    }
+    Ok(head(ledger, origin)?.0)
+}
+
 pub(crate) fn config_at(ledger: &Reader, number: u64) -> Result<ChannelConfig, BadBlock> {
     let envelope = Annex::of(&head(ledger, number)?.1).and_then(|annex| annex.config);
     load_config(&envelope.ok_or(BadBlock::NoConfig(number))?)
 }
 
-/// Verifies a stock orderer's chain block by block, under the config of each block's time.
+/// Verifies a chain in Fabric's own form block by block, under the config of each block's time.
 pub struct Importer {
     tip: Option<(BlockId, ChannelConfig)>,
+    source: Source,
 }
 
 impl Importer {
+    /// Begins at the genesis block.
+    pub fn new(source: Source) -> Self {
+        Self { tip: None, source }
+    }
+
     /// Goes on from the ledger's last block.
-    pub fn resume(ledger: &Reader) -> Result<Self, BadBlock> {
-        let Some(last) = ledger.height().checked_sub(1) else { return Ok(Self { tip: None }) };
-        Ok(Self { tip: Some((head(ledger, last)?.0, last_config(ledger)?.1)) })
+    pub fn resume(ledger: &Reader, source: Source) -> Result<Self, BadBlock> {
+        let Some(last) = ledger.height().checked_sub(1) else { return Ok(Self::new(source)) };
+        Ok(Self { tip: Some((head(ledger, last)?.0, last_config(ledger)?.1)), source })
+    }
+
+    /// The config after the last block so far.
+    pub fn config(&self) -> Option<&ChannelConfig> {
+        self.tip.as_ref().map(|(_, config)| config)
     }
 
     /// Checks the next block, and returns what to write: the block, its data hash and its body.
-    pub fn check(&mut self, block: Block) -> Result<(Sealed, Digest, Vec<Bytes>), BadBlock> {
-        let checked = check(block, self.tip.as_ref().map(|(id, config)| (*id, config)), Source::OwnLedger)?;
+    pub fn check(&mut self, block: Block, unix_time: i64) -> Result<(Sealed, Digest, Vec<Bytes>), BadBlock> {
+        let mut checked = check(block, self.tip.as_ref().map(|(id, config)| (*id, config)), self.source)?;
         if checked.config.as_ref().is_some_and(ChannelConfig::is_system_channel) {
             return Err(ConfigError::SystemChannel.into());
         }
         let config = checked.config.or_else(|| self.tip.take().map(|(_, config)| config));
         self.tip = config.map(|config| (checked.id, config));
+        Annex::stamp(&mut checked.sealed, unix_time);
         Ok((checked.sealed, checked.body, checked.envelopes))
     }
+}
+
+/// Whether Mir ordered this block.
+pub fn is_mirs(block: &Sealed) -> bool {
+    slot_of(block).is_some()
+}
+
+/// Whether a stock orderer can carry on from a ledger that ends in this block.
+pub fn is_resumable(block: &Sealed) -> bool {
+    crate::seal::origin_of(block).is_none_or(|(_, form)| form == crate::seal::RESUMABLE)
 }

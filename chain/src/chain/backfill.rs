@@ -9,7 +9,7 @@ use mir::Time;
 
 use super::Chain;
 use crate::interface;
-use crate::job::{MISSING_PAGE, Task};
+use crate::job::{Gaps, MISSING_PAGE, Search, TRANSFER_BLOCKS, Task};
 
 /// How many bodies are fetched at once: by the backfill while there is ordering to do, by the backfill otherwise,
 /// and in all when Deliver waits.
@@ -25,7 +25,7 @@ const PATROL: Duration = Duration::from_secs(10);
 pub(super) struct Backfill {
     queue: VecDeque<Digest>,
     look: Look,
-    /// The last look from the start found the bodies of all blocks before this one.
+    /// The last look found the bodies of all blocks before this one, as far as others keep them.
     whole_below: u64,
     incomplete: bool,
     config_retry_at: Time,
@@ -86,7 +86,10 @@ impl Chain {
     }
 
     pub(super) fn pull_bodies(&mut self) {
-        if self.options.backfill == interface::Backfill::OnDemand && !self.removal_needs_bodies() {
+        // The floor would pass most of the bodies that a node fetched while it is far behind.
+        let is_too_early =
+            self.options.retention.prunes() && self.cluster_height() > self.pipeline.height() + TRANSFER_BLOCKS;
+        if (self.options.backfill == interface::Backfill::OnDemand || is_too_early) && !self.removal_needs_bodies() {
             self.backfill.queue.clear();
             self.backfill.incomplete = false;
             return;
@@ -102,19 +105,18 @@ impl Chain {
             && self.backfill.queue.is_empty()
         {
             self.backfill.look = Look::UnderWay;
-            self.run(Task::FindMissing { first });
+            let floors = self.gossip.heard_lately(self.now).map(|heard| heard.holdings.map_or(0, |it| it.floor));
+            let obtainable_from = floors.min().unwrap_or(0).min(self.common_floor());
+            self.run(Task::FindMissing(Search { first, obtainable_from, required_from: self.common_floor() }));
         }
     }
 
-    pub(super) fn on_missing(&mut self, first: u64, height: u64, missing: Option<Vec<(u64, Digest)>>) {
-        let is_whole = first == 0 && missing.as_ref().is_some_and(Vec::is_empty);
-        if first == 0 {
-            let first_gap = |missing: &Vec<(u64, Digest)>| missing.first().map_or(height, |(number, _)| *number);
-            self.backfill.whole_below = missing.as_ref().map_or(0, first_gap);
-        }
-        let missing = missing.unwrap_or_default();
+    pub(super) fn on_missing(&mut self, first: u64, height: u64, gaps: Option<Gaps>) {
+        let is_whole = first == 0 && gaps.as_ref().is_some_and(|gaps| gaps.missing.is_empty());
+        self.backfill.whole_below = gaps.as_ref().map_or(0, |gaps| gaps.whole_below);
+        let missing = gaps.map(|gaps| gaps.missing).unwrap_or_default();
         let pause = if is_whole && height == self.pipeline.height() { PATROL } else { SETTLE };
-        self.backfill.look = match missing.last().filter(|_| missing.len() == MISSING_PAGE) {
+        self.backfill.look = match missing.last().filter(|_| missing.len() >= MISSING_PAGE) {
             Some((last, _)) => Look::Due { at: self.now, first: last + 1 },
             None => Look::Due { at: self.now + pause, first: 0 },
         };

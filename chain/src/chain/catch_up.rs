@@ -7,20 +7,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
-use fabric_protos::common::Block;
 use fabric_protos::{Digest, block};
 use mir::{Committee, Kind, NodeId, Refused, Time, require};
-use prost::Message as _;
 
 use super::Chain;
-use super::pipeline::{DEPTH, Unsynced};
+use super::pipeline::DEPTH;
 use crate::era::{BlockId, Era};
 use crate::interface::KeyId;
-use crate::job::{TRANSFER_BLOCKS, Task};
+use crate::job::{TRANSFER_BLOCKS, Task, Wish};
 use crate::message::{Message, Transfer};
-use crate::rules::Rules;
-use crate::seal::{Form, Seal, is_identified, slot_of};
-use crate::stock::{self, BadBlock};
+use crate::seal::{Form, Seal};
 
 /// A consenter that is a moment behind gets there by its own votes.
 const GRACE: Duration = Duration::from_millis(500);
@@ -50,10 +46,10 @@ pub(super) struct CatchUp {
     asked: Option<(KeyId, Time)>,
     /// There may be any number of strangers, so they share one back-off.
     strangers_due: Time,
-    /// The hashes in each contact's last answer of stock blocks.
-    vouched: BTreeMap<KeyId, Vec<Digest>>,
-    /// The nodes for which blocks are being read.
-    reading: BTreeSet<KeyId>,
+    /// What each contact's last answer of whole blocks vouches for.
+    pub vouched: BTreeMap<KeyId, Vec<Digest>>,
+    /// The nodes for which blocks are being read, or else a question is being answered.
+    reading: BTreeSet<(KeyId, bool)>,
     /// A block's number, and the consenters whose block of that number does not continue this node's chain.
     dissent: (u64, BTreeSet<NodeId>),
 }
@@ -68,7 +64,7 @@ enum Taken {
 }
 
 impl CatchUp {
-    fn accept_answer(&mut self, from: KeyId) -> Result<(), Refused> {
+    pub fn accept_answer(&mut self, from: KeyId) -> Result<(), Refused> {
         let was_asked = self.leads.get_mut(&from).is_some_and(|lead| std::mem::take(&mut lead.owes_answer));
         if !was_asked {
             // It was asked for blocks that have come another way since.
@@ -77,7 +73,13 @@ impl CatchUp {
         require(was_asked, "the sender was not asked for blocks")
     }
 
-    fn note_answer(&mut self, now: Time, from: KeyId, useful: bool) {
+    /// Those that were passed over for want of a second witness are needed again at once.
+    pub fn recall_witnesses(&mut self, now: Time) {
+        let witnesses = self.leads.iter_mut().filter(|(key, _)| self.vouched.contains_key(key));
+        witnesses.for_each(|(_, lead)| (lead.due, lead.failed) = (now, false));
+    }
+
+    pub fn note_answer(&mut self, now: Time, from: KeyId, useful: bool) {
         self.asked.take_if(|(asked, _)| *asked == from);
         if useful {
             self.strangers_due = now;
@@ -113,7 +115,9 @@ impl Chain {
 
     fn can_take_blocks(&self) -> bool {
         let awaits_disk = self.pipeline.unsealed.is_empty() && self.pipeline.ends_era();
-        !awaits_disk && self.pipeline.unsynced.len() < DEPTH && !self.store.is_congested()
+        // A faulty node that kept all blocks could otherwise hold this one back, by giving it a few at a time.
+        let would_rather_leap = self.options.retention.prunes() && self.must_leap();
+        !awaits_disk && !would_rather_leap && self.pipeline.unsynced.len() < DEPTH && !self.store.is_congested()
     }
 
     /// Whom to ask next, and when.
@@ -150,16 +154,17 @@ impl Chain {
         self.send(source, Message::NeedBlocks { first: self.pipeline.sealed_height() });
     }
 
-    pub(super) fn on_need_blocks(&mut self, from: KeyId, first: u64) -> Result<(), Refused> {
-        let has_room = self.catch_up.reading.len() < CONCURRENT_READS || self.gossip.knows(from);
+    pub(super) fn read_for(&mut self, to: KeyId, wish: Wish) -> Result<(), Refused> {
+        let has_room = self.catch_up.reading.len() < CONCURRENT_READS || self.gossip.knows(to);
         require(has_room, "blocks are being read for too many others")?;
-        require(self.catch_up.reading.insert(from), "blocks are being read for the sender already")?;
-        self.run(Task::ReadBlocks { to: from, first });
+        let is_new = self.catch_up.reading.insert((to, matches!(wish, Wish::Answer(_))));
+        require(is_new, "blocks are being read for the sender already")?;
+        self.run(Task::ReadBlocks { to, wish });
         Ok(())
     }
 
     pub(super) fn on_blocks_read(&mut self, to: KeyId, reply: Message) {
-        self.catch_up.reading.remove(&to);
+        self.catch_up.reading.remove(&(to, matches!(reply, Message::Answer { .. })));
         self.send(to, reply);
     }
 
@@ -211,7 +216,7 @@ impl Chain {
     fn take_block(&mut self, number: u64, transfer: Transfer, form: Form, config: &[Bytes]) -> Taken {
         let Transfer { slot, summary, shares } = transfer;
         let (Some(era), Some(tip)) = (&self.era, self.pipeline.tip()) else { return Taken::NotNow };
-        // A node whose ledger was rebuilt from a peer's has no shares to show, and that says nothing of its chain.
+        // An earlier release shows no shares of blocks that it took from a peer, and that says nothing of its chain.
         let (quorum, shown) = (era.committee().map_or(usize::MAX, Committee::quorum), shares.len());
         let refused = |genuine: usize| if genuine < quorum && shown >= quorum { Taken::Foreign } else { Taken::NotNow };
         let complete = |seal: &mut Seal| {
@@ -248,70 +253,7 @@ impl Chain {
         Taken::Sealed
     }
 
-    pub(super) fn on_stock_blocks(&mut self, from: KeyId, blocks: Vec<Bytes>) -> Result<(), Refused> {
-        self.catch_up.accept_answer(from)?;
-        // Once a chain has a block of Mir's, or this node has voted on one, no stock block can follow.
-        let votes = self.replica.as_ref().is_some_and(|replica| replica.status().standing != mir::Standing::Asking);
-        if !self.gossip.knows(from) || votes || self.pipeline.has_mir_blocks() || self.store.is_congested() {
-            self.catch_up.note_answer(self.now, from, false);
-            return Err("this node takes no stock orderer's blocks from the sender now");
-        }
-        let blocks: Vec<_> =
-            blocks.into_iter().take(TRANSFER_BLOCKS as usize).map_while(|it| Block::decode(it).ok()).collect();
-        let hashes = blocks.iter().filter_map(|block| block.header.as_ref()).map(block::header_hash);
-        self.catch_up.vouched.retain(|&key, _| self.gossip.knows(key));
-        self.catch_up.vouched.insert(from, hashes.collect());
-        let before = self.pipeline.sealed_height();
-        for block in blocks.into_iter().skip_while(|block| block.header.as_ref().is_some_and(|it| it.number < before)) {
-            match self.take_stock_block(block) {
-                Ok(true) => self.counters.transferred_blocks += 1,
-                Ok(false) => break,
-                Err(cause) => {
-                    tracing::warn!(%cause, "Another node sent a block that does not verify");
-                    break;
-                }
-            }
-        }
-        let useful = self.pipeline.sealed_height() > before;
-        self.catch_up.note_answer(self.now, from, useful);
-        if useful {
-            // Those that were passed over for want of a second witness are needed again at once.
-            let witnesses = self.catch_up.leads.iter_mut().filter(|(key, _)| self.catch_up.vouched.contains_key(key));
-            witnesses.for_each(|(_, lead)| (lead.due, lead.failed) = (self.now, false));
-        }
-        require(useful, "the blocks are not new, do not verify, or need more witnesses")
-    }
-
-    fn take_stock_block(&mut self, block: Block) -> Result<bool, BadBlock> {
-        if self.pipeline.unsynced.back().is_some_and(|block| block.rules.is_some()) {
-            return Ok(false);
-        }
-        block::check_data(block.data.as_ref().map_or(&[], |data| &data.data))?;
-        let checked = stock::check(
-            block,
-            self.pipeline.tip().zip(self.era.as_ref().map(|era| era.config())),
-            stock::Source::Elsewhere,
-        )?;
-        // A genesis block has no signature and a Raft block has one, so f+1 nodes must show the same. In a takeover
-        // a single node may have the last block, and the operators' own ledgers are the trust.
-        let proves_itself = self.era.as_ref().is_some_and(is_identified) || self.history.taking_over;
-        let witnesses = self.catch_up.vouched.values().filter(|hashes| hashes.contains(&checked.id.hash)).count();
-        let is_mirs = slot_of(&checked.sealed).is_some();
-        if is_mirs || !(proves_itself || witnesses > self.faults()) || !self.agrees_with_join_block(checked.id) {
-            return Ok(false);
-        }
-        self.leave_era();
-        let ids = checked.sealed.ids.clone();
-        self.seen.extend(&ids);
-        self.lto.forget(&ids);
-        let rules = checked.config.map(|config| Rules::new(config, self.membership.rules.host().clone()));
-        self.pipeline.unsynced.push_back(Unsynced { id: checked.id, slot: None, ids, rules });
-        self.store.add_body(checked.body, checked.envelopes);
-        self.store.add_block(checked.sealed);
-        Ok(true)
-    }
-
-    fn agrees_with_join_block(&mut self, id: BlockId) -> bool {
+    pub(super) fn agrees_with_join_block(&mut self, id: BlockId) -> bool {
         let differs = self.history.join.as_ref().is_some_and(|(join, _)| join.number == id.number && *join != id);
         if differs {
             self.halt(format!(

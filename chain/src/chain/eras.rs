@@ -7,8 +7,11 @@ use channel_config::Consenter;
 use mir::{NodeId, Record, Replica, Standing, Tail};
 
 use super::Chain;
-use crate::era::{BlockId, Era, own_key, vote_keys};
+use crate::abilities::Abilities;
+use crate::era::{BlockId, Era, own_key, own_vote_key, vote_keys};
+use crate::host::Key;
 use crate::interface::{Action, KeyId, Membership};
+use crate::job::Task;
 use crate::rules::Rules;
 use crate::store::VoteLog;
 
@@ -104,10 +107,53 @@ impl Chain {
         }
     }
 
+    /// Stops the replica, which goes on later as it would after a restart.
+    pub(super) fn suspend_replica(&mut self) {
+        if let Some(records) = self.replica.as_ref().map(Replica::snapshot) {
+            self.leave_era();
+            self.history.vote_log.iter_mut().for_each(|log| log.records.clone_from(&records));
+        }
+    }
+
+    /// Enters format 3 once every consenter has announced it, or f+1 say that they have seen so.
+    pub(super) fn review_format(&mut self) {
+        if self.store.format() < 3 && self.options.format >= 3 && self.membership.consenter {
+            let census = self.announced.census(Abilities::FORMAT_3);
+            let is_vouched = self.announced.census(Abilities::IN_FORMAT_3).able > self.faults();
+            if (census.unable + census.unheard == 0 && !self.membership.onboarding) || is_vouched {
+                self.store.note_format(3);
+            }
+        }
+        if self.store.format() >= 3 {
+            self.rules().enter_format_3();
+        }
+    }
+
+    /// Whether this node's votes are to be signed by a delegate that the token has yet to certify.
+    fn lacks_delegate(&self) -> bool {
+        let lacks = |era: &Era| {
+            let votes_by_token = era.rules.host().is_remote() && own_vote_key(&era.rules) == Key::Msp;
+            votes_by_token && era.me().is_some() && !era.keys.has_delegate()
+        };
+        self.store.format() >= 3 && self.era.as_ref().is_some_and(lacks)
+    }
+
+    pub(super) fn mind_token(&mut self) {
+        if self.rules().host().fault().is_some() {
+            self.suspend_replica();
+        } else if let Some(era) = self.era.as_ref().filter(|_| self.lacks_delegate() && !self.is_appointing) {
+            self.is_appointing = true;
+            self.run(Task::AppointDelegate(era.keys.clone()));
+        }
+    }
+
     pub(super) fn reconfigure(&mut self) {
         let joining = self.history.join.as_ref().map(|(_, rules)| rules);
         let Some(rules) = joining.or(self.era.as_ref().map(|era| &era.rules)).cloned() else { return };
         self.membership = membership(&rules, self.era.as_ref(), &self.history);
+        if self.store.format() >= 3 {
+            rules.enter_format_3();
+        }
         self.actions.push(Action::Reconfigured(self.membership.clone()));
         self.gossip.set_contacts(self.membership.contacts.iter().map(|it| KeyId(it.vote_key.id())));
         self.announced.set_nodes(self.gossip.contacts());
@@ -137,7 +183,7 @@ impl Chain {
         let (keys, next) = (era.keys.clone(), self.pipeline.next_slot());
         let replica = Replica::new(params, me, keys, next, log, self.incarnation, self.now);
         self.store.replace_records(era.origin, replica.snapshot());
-        self.replica = Some(replica);
+        (self.replica, self.life) = (Some(replica), self.life + 1);
         self.gossip.announce(true);
         self.refill_pool();
     }
@@ -152,6 +198,10 @@ impl Chain {
             Some("it waits for every consenter's ledger height to finish the takeover; see Mir.ForceTakeover")
         } else if self.pipeline.height() < once_reached && !self.options.force_vote {
             Some("its ledger has lost blocks, which it must fetch again")
+        } else if self.seen.lack().is_some() {
+            Some("it fetches the ids of recent transactions, without which it could not tell a repeat")
+        } else if self.rules().host().fault().is_some() || (self.replica.is_none() && self.lacks_delegate()) {
+            Some("it waits for its token")
         } else if self.replica.is_none() && !self.pipeline.is_empty() {
             Some("it is catching up")
         } else {

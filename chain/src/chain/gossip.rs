@@ -8,7 +8,7 @@ use mir::{Committee, NodeId, Tail, Time};
 use super::Chain;
 use crate::abilities::Abilities;
 use crate::interface::KeyId;
-use crate::message::{Heartbeat, Message};
+use crate::message::{Heartbeat, Holdings, Message};
 
 const BUSY_INTERVAL: Duration = Duration::from_millis(250);
 /// A follower learns of new blocks only by asking.
@@ -23,6 +23,8 @@ pub(super) const STALL: Duration = Duration::from_millis(400);
 #[derive(Clone, Copy)]
 pub(super) struct Heard {
     pub height: u64,
+    /// An earlier release does not tell.
+    pub holdings: Option<Holdings>,
     pub at: Time,
     stalled_since: Time,
     /// It has as many blocks as this node, and yet is in another era.
@@ -59,6 +61,10 @@ impl Gossip {
         self.contacts.iter().filter_map(|(&key, heard)| Some((key, (*heard)?)))
     }
 
+    pub fn heard_lately(&self, now: Time) -> impl Iterator<Item = Heard> {
+        self.heard().map(|(_, heard)| heard).filter(move |heard| now < heard.at + 2 * IDLE_INTERVAL)
+    }
+
     pub fn heights(&self) -> impl Iterator<Item = u64> {
         self.heard().map(|(_, heard)| heard.height)
     }
@@ -93,13 +99,14 @@ impl Chain {
     fn heartbeat(&self, wants_reply: bool) -> Message {
         let mir =
             self.era.as_ref().zip(self.replica.as_ref()).map(|(era, replica)| (era.origin.hash, replica.status()));
-        let abilities = Tail(Some(Abilities::of(&self.options)));
+        let abilities = Tail(Some(Abilities::of(&self.options, self.store.format())));
         Message::Heartbeat(Heartbeat {
             height: self.pipeline.height(),
             mir,
             busy: self.is_busy(),
             wants_reply,
             abilities,
+            holdings: Tail(Some(self.holdings())),
         })
     }
 
@@ -142,7 +149,7 @@ impl Chain {
     }
 
     pub(super) fn on_heartbeat(&mut self, from: KeyId, voter: Option<NodeId>, heartbeat: Heartbeat) {
-        let Heartbeat { height, mir, busy, wants_reply, abilities } = heartbeat;
+        let Heartbeat { height, mir, busy, wants_reply, abilities, holdings: Tail(holdings) } = heartbeat;
         if voter.is_some() {
             self.announced.note(from, abilities.0.unwrap_or_default());
             self.lto.set_keepers(self.announced.able(Abilities::COPIES));
@@ -160,7 +167,7 @@ impl Chain {
         let stalled = self.now >= stalled_since + STALL;
         let is_on_another_chain = mir.is_some() && in_my_era.is_none() && height == self.pipeline.height();
         let stalled_since = if stalled { self.now } else { stalled_since };
-        *heard = Some(Heard { height, at: self.now, stalled_since, is_on_another_chain });
+        *heard = Some(Heard { height, holdings, at: self.now, stalled_since, is_on_another_chain });
 
         let (Some((_, status)), Some(voter), Some(replica)) = (in_my_era, voter, &mut self.replica) else { return };
         // A node drops the offers that reach it before its replica runs.

@@ -10,6 +10,7 @@ use mir::{Refused, require};
 
 use super::Chain;
 use crate::interface::{KeyId, Sender};
+use crate::job::Wish;
 use crate::message::Message;
 
 impl Chain {
@@ -48,11 +49,13 @@ impl Chain {
                 require(!brings_requests || has_served, "the sender has never been a consenter")?;
                 self.on_lto(from, message)
             }
-            Message::NeedBlocks { first } => self.on_need_blocks(from, first),
+            Message::NeedBlocks { first } => self.read_for(from, Wish::BlocksFrom(first)),
+            Message::Question(question) => self.read_for(from, Wish::Answer(question)),
+            Message::Answer { question, origin, parts } => self.on_answer(from, question, origin, &parts),
             Message::Blocks { first, blocks, config, epochs } => {
                 self.on_blocks((from, voter.ok()), first, blocks, epochs.0.unwrap_or_default(), config)
             }
-            Message::StockBlocks { blocks } => self.on_stock_blocks(from, blocks),
+            Message::StockBlocks { blocks } => self.on_whole_blocks(from, blocks),
         }
     }
 }

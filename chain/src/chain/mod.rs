@@ -10,7 +10,8 @@
 //! - `pipeline`: blocks between delivery and the disk.
 //! - `signing`: signing them, and gathering the others' signatures.
 //! - `gossip`: heartbeats.
-//! - `catch_up`: pulling sealed blocks.
+//! - `catch_up`: pulling sealed blocks. `whole_blocks`: those that come without shares.
+//! - `pruning`: raising the floor. `leap`: getting past the others' floors.
 //! - `backfill`: pulling their bodies.
 //! - `trouble`: why the node is not doing its job.
 
@@ -19,14 +20,17 @@ mod catch_up;
 mod eras;
 mod gossip;
 mod inbound;
+mod leap;
 mod notices;
 mod open;
 mod order;
 mod pipeline;
+mod pruning;
 mod removal;
 mod signing;
 mod submit;
 mod trouble;
+mod whole_blocks;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -61,6 +65,10 @@ pub struct Chain {
     era: Option<Era>,
     /// `None` unless this node is one of the era's consenters, and its ledger is fit to vote on.
     replica: Option<Replica>,
+    /// Counts the replicas that have been started, so that none gets the result of another's job.
+    life: u64,
+    /// The token has been asked to certify a delegate.
+    is_appointing: bool,
     /// This node's name in the eras that it begins.
     incarnation: Incarnation,
     history: eras::History,
@@ -77,6 +85,8 @@ pub struct Chain {
     announced: Announced,
     catch_up: catch_up::CatchUp,
     backfill: backfill::Backfill,
+    pruning: pruning::Pruning,
+    canvass: leap::Canvass,
     /// This node's own votes, on their way back to its replica.
     loopback: VecDeque<(Digest, mir::Message)>,
     stalled_since: Option<Time>,
@@ -94,6 +104,7 @@ impl Chain {
             Event::Message { from, message } => self.on_message(from, message),
             Event::Connected(contact) => self.on_connected(contact),
             Event::Demand(bodies) => self.on_demand(&bodies),
+            Event::Pulled(blocks) => self.on_pulled(blocks),
             Event::Done(outcome) => self.on_done(outcome.0),
             Event::LedgerSynced => self.on_ledger_synced(),
             Event::IntakeSynced => self.intake.note_synced(&mut self.actions),
@@ -104,9 +115,13 @@ impl Chain {
     pub fn poll(&mut self, now: Time) -> Vec<Action> {
         self.set_time(now);
         if !self.halted {
+            self.review_format();
+            self.mind_token();
             self.join_in();
             self.pull_blocks();
+            self.canvass();
             self.pull_bodies();
+            self.plan_pruning();
             self.release_removals();
             self.order();
             self.sign_early();
@@ -127,6 +142,8 @@ impl Chain {
             self.lto.deadline(),
             self.intake.deadline(),
             self.catch_up_deadline(),
+            self.canvass.deadline(),
+            self.pruning_deadline(),
         ];
         let earliest = timers.into_iter().flatten().fold(self.next_heartbeat(), Time::min);
         if self.halted { self.now + gossip::IDLE_INTERVAL } else { earliest }
@@ -135,12 +152,13 @@ impl Chain {
     pub fn report(&self) -> Report {
         let mut report = Report {
             height: self.pipeline.height(),
+            floor: self.pruning.floor,
             cluster_height: self.cluster_height(),
             consenters: self.membership.rules.config().consenters().len(),
             abstains: self.membership.consenter.then(|| self.impediment()).flatten(),
             pending: self.intake.len() + self.lto.forwarded(),
             signing_format: 1 + u32::from(self.usual_form().is_some()),
-            ledger_format: 1 + u32::from(self.store.has_format_2()),
+            ledger_format: self.store.format(),
             stalled_since: self.stalled_since,
             counters: self.counters(),
             ..Report::default()
@@ -204,10 +222,13 @@ impl Chain {
                 self.on_admitted(sequence, source, envelopes, verdicts)
             }
             Done::Examined(finding) => self.lto.examined(finding),
-            Done::Built { era, cut, batch } => self.on_built(era, cut, batch),
+            Done::Built { life, cut, batch } => self.on_built(life, cut, batch),
             Done::ReadBody { to, fetch, envelopes } => self.lto.read(to, fetch, &envelopes),
             Done::ReadBlocks { to, reply } => self.on_blocks_read(to, reply),
-            Done::Missing { first, height, missing } => self.on_missing(first, height, missing),
+            Done::Missing { first, height, gaps } => self.on_missing(first, height, gaps),
+            Done::Planned(plan) => self.on_pruning_planned(plan),
+            Done::Signed { era, own, is_early } => self.on_signed(era, own, is_early),
+            Done::Appointed => self.is_appointing = false,
         }
     }
 

@@ -12,19 +12,21 @@ use mir::{Incarnation, RequestId, Time};
 
 use super::eras::{History, membership};
 use super::pipeline::Pipeline;
+use super::pruning::Pruning;
 use super::{Chain, pipeline};
 use crate::era::{BlockId, Era, own_key, vote_keys};
 use crate::host::Host;
 use crate::intake::{self, Intake};
 use crate::interface::{Backfill, KeyId, Options, Origin};
 use crate::rules::Rules;
-use crate::seal::{origin_of, slot_of};
+use crate::seal::{format_of, origin_of, slot_of};
 use crate::seen::Seen;
 use crate::stock::{self, BadBlock};
 use crate::store::{self, Replayed, Store};
 
 /// How many configs back a removed consenter is still known at start, and can hand over what it acknowledged.
 const REMEMBERED_CONFIGS: usize = 64;
+const RECALLED_AT_ONCE: usize = 1 << 18;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -61,12 +63,10 @@ impl Chain {
         let (era, pipeline) = restore_era(&reader, host)?;
         let rules = join.as_ref().map(|(_, rules)| rules).or(era.as_ref().map(|era| &era.rules));
         let rules = rules.ok_or(OpenError::NothingImported)?.clone();
-        let seen = Seen::new(options.scale.remembered, recent_ids(&reader, options.scale.remembered)?);
-        let (votes, Replayed { log: vote_log, has_format_2 }) = open_vote_log(disk)?;
-        let mut store = Store::new(has_format_2);
-        if tip_has_format_2(&reader)? {
-            store.note_format_2();
-        }
+        let seen = recall_ids(&reader, options.scale.remembered)?;
+        let (votes, Replayed { log: vote_log, format }) = open_vote_log(disk)?;
+        let mut store = Store::new(format);
+        store.note_format(format_of_tip(&reader)?);
         let (journal, intake, pending) = open_intake(disk, &seen)?;
         let voted_on_tip = vote_log.as_ref().zip(era.as_ref()).is_some_and(|(log, era)| log.era == era.origin);
         let earlier = earlier_consenters(&reader)?;
@@ -91,6 +91,8 @@ impl Chain {
             membership: membership(&rules, era.as_ref(), &history),
             era,
             replica: None,
+            life: 0,
+            is_appointing: false,
             incarnation,
             history,
             lto: Lto::new(own_key(&rules), lto_options),
@@ -105,6 +107,8 @@ impl Chain {
             announced: Default::default(),
             catch_up: Default::default(),
             backfill: Default::default(),
+            pruning: Pruning::new(reader.floor()),
+            canvass: Default::default(),
             loopback: VecDeque::new(),
             stalled_since: None,
             halted: false,
@@ -136,26 +140,20 @@ fn apply_origin(ledger: &mut Ledger, origin: &Origin) -> Result<Option<(BlockId,
 fn restore_era(ledger: &Reader, host: Arc<dyn Host>) -> Result<(Option<Era>, Pipeline), BadBlock> {
     let Some(last) = ledger.height().checked_sub(1) else { return Ok((None, Pipeline::default())) };
     let (last_config, config) = stock::last_config(ledger)?;
-    // A stock orderer's blocks all come before Mir's.
-    let (mut origin, mut newest) = (last_config, last);
-    while origin < newest {
-        let middle = newest - (newest - origin) / 2;
-        if slot_of(&stock::head(ledger, middle)?.1).is_none() { origin = middle } else { newest = middle - 1 }
-    }
-    let mut slots = VecDeque::new();
-    for number in (origin + 1..=last).rev().take(pipeline::REMEMBERED_SLOTS) {
+    let (origin, mut slots) = (stock::era_origin(ledger, last)?, VecDeque::new());
+    for number in ((origin.number + 1).max(ledger.floor())..=last).rev().take(pipeline::REMEMBERED_SLOTS) {
         let (id, sealed) = stock::head(ledger, number)?;
         slots.push_front((slot_of(&sealed).unwrap_or_default(), id.hash));
     }
     let (tip, sealed) = stock::head(ledger, last)?;
-    let era = Era::new(stock::head(ledger, origin)?.0, last_config, Rules::new(config, host));
+    let era = Era::new(origin, last_config, Rules::new(config, host));
     Ok((Some(era), Pipeline::new(tip, slot_of(&sealed).is_some(), slots)))
 }
 
 /// The vote log says so too, unless it was lost or a crash came between the two writes.
-fn tip_has_format_2(ledger: &Reader) -> Result<bool, BadBlock> {
-    let Some(last) = ledger.height().checked_sub(1) else { return Ok(false) };
-    Ok(origin_of(&stock::head(ledger, last)?.1).is_some_and(|(_, form)| form.is_some()))
+fn format_of_tip(ledger: &Reader) -> Result<u32, BadBlock> {
+    let Some(last) = ledger.height().checked_sub(1) else { return Ok(1) };
+    Ok(origin_of(&stock::head(ledger, last)?.1).map_or(1, |(_, form)| format_of(form)))
 }
 
 /// The consenters of the configs before the last one, the newest first.
@@ -164,16 +162,17 @@ fn earlier_consenters(ledger: &Reader) -> Result<Vec<Vec<KeyId>>, BadBlock> {
     Ok(earlier.map_while(|number| stock::config_at(ledger, number).ok()).map(|config| vote_keys(&config)).collect())
 }
 
-fn recent_ids(ledger: &Reader, count: usize) -> Result<VecDeque<RequestId>, BadBlock> {
-    let mut ids = VecDeque::new();
-    for number in (0..ledger.height()).rev() {
-        let sealed = ledger.sealed(number)?.ok_or(Malformed::Missing("block that the ledger lists"))?;
-        sealed.ids.into_iter().rev().take(count - ids.len()).for_each(|id| ids.push_front(id));
-        if ids.len() == count {
+/// As many as the ledger knows. A node that has leapt fetches the rest.
+fn recall_ids(ledger: &Reader, count: usize) -> Result<Seen, ledger::Error> {
+    let mut seen = Seen::new(count, ledger.height());
+    while let Some((lacking, end)) = seen.lack() {
+        let older = ledger.ids_before(end, lacking.min(RECALLED_AT_ONCE))?;
+        if older.first() == end {
             break;
         }
+        seen.prepend(&older);
     }
-    Ok(ids)
+    Ok(seen)
 }
 
 /// A log with a hole in it is no better than none.

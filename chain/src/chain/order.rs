@@ -39,7 +39,7 @@ impl Chain {
         }
     }
 
-    fn is_era(&self, hash: Digest) -> bool {
+    pub(super) fn is_era(&self, hash: Digest) -> bool {
         self.era.as_ref().is_some_and(|era| era.origin.hash == hash)
     }
 
@@ -53,11 +53,8 @@ impl Chain {
         self.lto.receive(from, message, |id| orders && !self.seen.contains(id))
     }
 
-    pub(super) fn on_built(&mut self, era: Digest, cut: Cut, batch: Option<(Summary, Vec<Bytes>)>) {
-        if !self.is_era(era) {
-            return;
-        }
-        let Some(replica) = &mut self.replica else { return };
+    pub(super) fn on_built(&mut self, life: u64, cut: Cut, batch: Option<(Summary, Vec<Bytes>)>) {
+        let Some(replica) = self.replica.as_mut().filter(|_| life == self.life) else { return };
         let Some((summary, envelopes)) = batch else { return replica.propose(cut, Summary::empty()) };
         self.lto.store(summary.body(), envelopes);
         self.lto.note_placed(summary.ids());
@@ -73,7 +70,7 @@ impl Chain {
             mir::Output::Heartbeat => self.gossip.announce(false),
             mir::Output::Cut(cut, ids) => match self.lto.envelopes(&ids) {
                 Some(envelopes) => {
-                    self.run(Task::Build { rules: era.rules.clone(), era: era.origin.hash, cut, ids, envelopes });
+                    self.run(Task::Build { rules: era.rules.clone(), life: self.life, cut, ids, envelopes });
                 }
                 None => replica.propose(cut, Summary::empty()),
             },

@@ -12,7 +12,7 @@ use super::signing::Unverified;
 use crate::era::{BlockId, own_key};
 use crate::interface::{Action, KeyId};
 use crate::rules::Rules;
-use crate::seal::{Form, Seal};
+use crate::seal::{Form, Seal, format_of};
 use crate::stock;
 
 /// Enough blocks to give the state at any checkpoint that is still to be signed.
@@ -35,7 +35,7 @@ pub(super) struct Unsealed {
 
 impl Unsealed {
     pub fn is_signed(&self) -> bool {
-        self.is_transferred || !self.seal.own_shares().is_empty()
+        self.is_transferred || !self.seal.forms_begun().is_empty()
     }
 
     pub fn lacks_config(&self) -> bool {
@@ -50,6 +50,8 @@ pub(super) struct Unsynced {
     pub slot: Option<Slot>,
     pub ids: Vec<RequestId>,
     pub rules: Option<Arc<Rules>>,
+    /// If it is a landmark: the block that began the era after it.
+    pub leap: Option<BlockId>,
 }
 
 #[derive(Default)]
@@ -76,7 +78,11 @@ impl Pipeline {
 
     /// How many blocks are sealed, on disk or not.
     pub fn sealed_height(&self) -> u64 {
-        self.height() + self.unsynced.len() as u64
+        self.sealed_tip().map_or(0, |tip| tip.number + 1)
+    }
+
+    pub fn sealed_tip(&self) -> Option<BlockId> {
+        self.unsynced.back().map(|block| block.id).or(self.synced.map(|(tip, _)| tip))
     }
 
     pub fn len(&self) -> usize {
@@ -89,8 +95,7 @@ impl Pipeline {
 
     /// The newest block in any stage.
     pub fn tip(&self) -> Option<BlockId> {
-        let unsealed = self.unsealed.back().map(|block| block.seal.id);
-        unsealed.or(self.unsynced.back().map(|block| block.id)).or(self.synced.map(|(tip, _)| tip))
+        self.unsealed.back().map(|block| block.seal.id).or(self.sealed_tip())
     }
 
     pub fn has_mir_blocks(&self) -> bool {
@@ -101,10 +106,12 @@ impl Pipeline {
 
     /// Whether the newest block begins an era, so that nothing of Mir's can follow until it is on disk.
     pub fn ends_era(&self) -> bool {
-        match (self.unsealed.back(), self.unsynced.back()) {
-            (Some(block), _) => block.seal.summary.kind() == Kind::Config,
-            (None, block) => block.is_some_and(|block| block.rules.is_some() || block.slot.is_none()),
-        }
+        self.unsealed.back().map_or(self.is_changing_era(), |block| block.seal.summary.kind() == Kind::Config)
+    }
+
+    /// The same for the newest block that is sealed.
+    pub fn is_changing_era(&self) -> bool {
+        self.unsynced.back().is_some_and(|block| block.rules.is_some() || block.slot.is_none() || block.leap.is_some())
     }
 
     /// The slot after that of the newest block on disk.
@@ -125,7 +132,9 @@ impl Pipeline {
 
     pub fn check_invariants(&self) -> Result<(), &'static str> {
         let ids = self.unsynced.iter().map(|block| block.id).chain(self.unsealed.iter().map(|block| block.seal.id));
-        require(ids.zip(self.height()..).all(|(id, number)| id.number == number), "blocks are numbered in turn")?;
+        let landmark = self.unsynced.front().filter(|block| block.leap.is_some());
+        let first = landmark.map_or(self.height(), |block| block.id.number);
+        require(ids.zip(first..).all(|(id, number)| id.number == number), "blocks are numbered in turn")?;
         require(
             self.unsealed.iter().map(|block| block.seal.slot).is_sorted_by(|a, b| a < b),
             "blocks are in slot order",
@@ -157,6 +166,9 @@ impl Chain {
     /// The stored bodies that no block names yet, and that one still may. `None` if that is not known.
     pub(super) fn needed_bodies(&self) -> Option<BTreeSet<Digest>> {
         let unsealed = self.pipeline.unsealed.iter().map(|block| block.seal.summary.body());
+        if !self.membership.consenter {
+            return Some(unsealed.collect());
+        }
         Some(self.replica.as_ref()?.open_bodies()?.chain(unsealed).collect())
     }
 
@@ -196,12 +208,10 @@ impl Chain {
         while let Some(block) = unsealed.pop_front_if(|block| block.seal.is_complete() && !block.lacks_config()) {
             let (envelope, rules) = block.config.unzip();
             let (sealed, form) = block.seal.sealed(era, envelope);
-            if form.is_some() {
-                self.store.note_format_2();
-            }
+            self.store.note_format(format_of(form));
             let ids = sealed.ids.clone();
-            unsynced.push_back(Unsynced { id: block.seal.id, slot: Some(block.seal.slot), ids, rules });
-            self.store.add_block(sealed);
+            unsynced.push_back(Unsynced { id: block.seal.id, slot: Some(block.seal.slot), ids, rules, leap: None });
+            self.store.add_block(sealed, era.rules.host().unix_time());
         }
         if let Some(replica) = &mut self.replica {
             replica.await_others(self.pipeline.unsealed.front().is_some_and(Unsealed::is_signed));
@@ -213,9 +223,22 @@ impl Chain {
         let (Some(era), Some(replica)) = (&self.era, &mut self.replica) else { return };
         let Pipeline { slots, unsynced, unsealed, .. } = &self.pipeline;
         let pending = unsynced.front().and_then(|block| block.slot).or(unsealed.front().map(|block| block.seal.slot));
+        let has_whole_era = self.pipeline.height() == era.origin.number + 1 + slots.len() as u64;
         while let Some(slot) = replica.checkpoint_due().filter(|&due| pending.is_none_or(|pending| pending >= due)) {
-            let last = slots.iter().rev().find(|(earlier, _)| *earlier < slot);
-            replica.checkpoint(Checkpoint { slot, state: last.map_or(era.origin.hash, |(_, hash)| *hash) });
+            let last = slots.iter().rev().find(|(earlier, _)| *earlier < slot).map(|(_, hash)| *hash);
+            match last.or(has_whole_era.then_some(era.origin.hash)) {
+                Some(state) => replica.checkpoint(Checkpoint { slot, state }),
+                // That block is pruned.
+                None => replica.pass_checkpoint(slot),
+            }
+        }
+    }
+
+    /// After a leap to a block of Mir's, in the era that this block began.
+    fn land_in(&mut self, origin: BlockId) {
+        self.pipeline.slots.clear();
+        if !self.is_era(origin.hash) {
+            self.begin_era(origin, None);
         }
     }
 
@@ -224,12 +247,20 @@ impl Chain {
         self.lto.note_write(self.now.saturating_sub(effects.began));
         effects.messages.into_iter().for_each(|message| self.release(message));
         let mut new_era = None;
-        for block in self.pipeline.unsynced.drain(..effects.blocks) {
+        if effects.has_pruned {
+            self.pruning.note_written(self.now);
+        }
+        for block in self.pipeline.unsynced.drain(..effects.blocks).collect::<Vec<_>>() {
             self.seen.note_synced(block.ids.len());
             block.ids.iter().for_each(|id| self.intake.remove(id, &mut self.actions));
             self.pipeline.synced = Some((block.id, block.slot.is_some()));
             match block.slot.filter(|_| block.rules.is_none()) {
-                Some(slot) => self.pipeline.slots.push_back((slot, block.id.hash)),
+                Some(slot) => {
+                    if let Some(origin) = block.leap {
+                        self.land_in(origin);
+                    }
+                    self.pipeline.slots.push_back((slot, block.id.hash));
+                }
                 None => new_era = Some((block.id, block.rules)),
             }
         }

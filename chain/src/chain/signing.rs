@@ -1,10 +1,12 @@
 //! Signing blocks, early where that is safe, and gathering the signatures of delivered ones.
 //!
 //! A delivered block is final, so it may be signed in any form. A node uses the one in which the others have likely
-//! signed. Where that fails, all fall back on format 1, which needs no agreement.
+//! signed. Where that fails, all fall back on format 1, which needs no agreement. A config block that leaves the channel
+//! in maintenance mode is signed in the form that a stock orderer can resume on.
 
 use std::collections::BTreeMap;
 
+use fabric_protos::Digest;
 use mir::{NodeId, Refused, require};
 
 use super::Chain;
@@ -13,8 +15,9 @@ use super::pipeline::{DEPTH, Unsealed};
 use crate::abilities::Abilities;
 use crate::era::Era;
 use crate::interface::KeyId;
+use crate::job::Task;
 use crate::message::Message;
-use crate::seal::{Form, Share};
+use crate::seal::{Form, OwnShare, RESUMABLE, Share};
 use crate::store::Outgoing;
 
 /// A correct node signs a block in one epoch, perhaps again in the next, and then in format 1.
@@ -35,12 +38,6 @@ impl Unsealed {
             }
         }
     }
-
-    /// Signs in this form, unless this node has done so.
-    fn sign(&mut self, era: &Era, me: NodeId, form: Form) -> Option<Message> {
-        let is_new = self.seal.own_shares().iter().all(|(signed, _)| *signed != form);
-        is_new.then(|| Message::share(self.seal.id.number, form, self.seal.sign(era, me, form)))
-    }
 }
 
 impl Chain {
@@ -48,8 +45,8 @@ impl Chain {
     /// every consenter must have said that it can, unless the chain shows that they once did.
     pub(super) fn uses_format_2(&self) -> bool {
         let census = self.announced.census(Abilities::FORMAT_2);
-        let is_agreed = census.unable == 0 && (census.unheard == 0 || self.store.has_format_2());
-        is_agreed && Abilities::of(&self.options).has(Abilities::FORMAT_2)
+        let is_agreed = census.unable == 0 && (census.unheard == 0 || self.store.format() >= 2);
+        is_agreed && self.options.format >= 2
     }
 
     /// The form in which this node signs a block first.
@@ -67,11 +64,38 @@ impl Chain {
         self.foresight.review(epoch, tip, replica.next_slot());
         let (batch_at, mut shares) = (|slot| replica.prepared_or_decided(slot), Vec::new());
         while let Some(seal) = self.foresight.foresee(era, tip, batch_at, |id| self.seen.contains(id)) {
-            shares.push(Message::share(seal.id.number, Some(epoch), seal.sign(era, me, Some(epoch))));
+            shares.extend(seal.begin_share(era, me, Some(epoch)));
         }
-        let era = era.origin.hash;
         self.counters.early_signatures += shares.len() as u64;
-        shares.into_iter().for_each(|share| self.send_synced(Outgoing::EarlyShare(era, share)));
+        shares.into_iter().for_each(|own| self.sign(own, true));
+    }
+
+    /// A key in memory signs at once, and a token in a job.
+    fn sign(&mut self, own: OwnShare, is_early: bool) {
+        let Some((era, host)) = self.era.as_ref().map(|era| (era.origin.hash, era.rules.host().clone())) else {
+            return;
+        };
+        if host.is_remote() {
+            self.run(Task::Sign { host, era, own, is_early });
+        } else {
+            self.on_signed(era, own.signed(&*host), is_early);
+        }
+    }
+
+    pub(super) fn on_signed(&mut self, hash: Digest, own: OwnShare, is_early: bool) {
+        let era = self.era.as_ref().filter(|era| era.origin.hash == hash);
+        let Some((era, me)) = era.and_then(|era| Some((era, era.me()?))) else { return };
+        let seals = self.pipeline.unsealed.iter_mut().map(|block| &mut block.seal).chain(self.foresight.seals());
+        seals.for_each(|seal| seal.finish_share(era, me, &own));
+        if !own.has_failed() {
+            let share = Message::share(own.block.number, own.form, own.share);
+            if is_early { self.send_synced(Outgoing::EarlyShare(hash, share)) } else { self.send_to_all(share) }
+        }
+    }
+
+    /// This node's place among the consenters, while it can sign.
+    fn signer(&self) -> Option<NodeId> {
+        self.era.as_ref().filter(|era| era.rules.host().fault().is_none())?.me()
     }
 
     pub(super) fn on_share(&mut self, from: NodeId, number: u64, form: Form, share: Share) -> Result<(), Refused> {
@@ -85,36 +109,51 @@ impl Chain {
 
     /// Signs the delivered blocks, and verifies the shares that have come for them.
     pub(super) fn gather_shares(&mut self) {
-        let Some(era) = self.era.as_ref().filter(|_| !self.pipeline.unsealed.is_empty()) else { return };
-        let (me, usual, removal_waits) = (era.me(), self.usual_form(), self.removal_waits());
-        let mut signed = Vec::new();
+        if self.pipeline.unsealed.is_empty() {
+            return;
+        }
+        self.sign_delivered();
+        let (Some(era), me, mut fallbacks) = (&self.era, self.signer(), Vec::new()) else { return };
         for block in &mut self.pipeline.unsealed {
-            let must_wait = block.lacks_config() || (block.config.is_some() && removal_waits);
-            if let Some(me) = me.filter(|_| !block.is_signed() && !must_wait) {
-                signed.extend(block.sign(era, me, usual));
-            }
             for ((node, _), (form, share)) in self.pipeline.shares.remove(&block.seal.id.number).unwrap_or_default() {
                 block.try_share(era, node, form, share);
             }
-            if let Some(me) = me.filter(|_| block.is_signed() && block.seal.is_split()) {
-                signed.extend(block.sign(era, me, None));
+            // One faulty node can split a seal, and must not close the way back to the stock orderer by that.
+            let gives_way = block.is_signed() && !block.seal.forms_begun().contains(&RESUMABLE);
+            if let Some(me) = me.filter(|_| gives_way && block.seal.is_split()) {
+                fallbacks.extend(block.seal.begin_share(era, me, None));
             }
         }
-        signed.into_iter().for_each(|share| self.send_to_all(share));
+        fallbacks.into_iter().for_each(|own| self.sign(own, false));
+    }
+
+    fn sign_delivered(&mut self) {
+        let (Some(era), Some(me)) = (&self.era, self.signer()) else { return };
+        let (usual, removal_waits, mut shares) = (self.usual_form(), self.removal_waits(), Vec::new());
+        let uses_format_3 = self.store.format().min(self.options.format) >= 3;
+        for block in self.pipeline.unsealed.iter_mut().filter(|block| !block.is_signed() && !block.lacks_config()) {
+            let form = match &block.config {
+                Some(_) if removal_waits => continue,
+                Some((_, next)) if uses_format_3 && next.config().in_maintenance() => RESUMABLE,
+                _ => usual,
+            };
+            shares.extend(block.seal.begin_share(era, me, form));
+        }
+        shares.into_iter().for_each(|own| self.sign(own, false));
     }
 
     /// For a node whose height stands still.
     pub(super) fn resend_shares(&mut self, to: KeyId, their_height: u64) {
-        let Some((era, me)) = self.era.as_ref().and_then(|era| Some((era, era.me()?))) else { return };
+        let (Some(era), Some(me)) = (&self.era, self.signer()) else { return };
         let (mut fallbacks, mut repeats) = (Vec::new(), Vec::new());
         for block in self.pipeline.unsealed.iter_mut().filter(|block| block.seal.id.number >= their_height) {
             let (number, own) = (block.seal.id.number, block.seal.own_shares().iter().cloned());
             repeats.extend(own.map(|(form, share)| Message::share(number, form, share)));
             if block.is_signed() && !block.seal.is_complete() && self.now >= block.since + STALL {
-                fallbacks.extend(block.sign(era, me, None));
+                fallbacks.extend(block.seal.begin_share(era, me, None));
             }
         }
         repeats.into_iter().for_each(|share| self.send(to, share));
-        fallbacks.into_iter().for_each(|share| self.send_to_all(share));
+        fallbacks.into_iter().for_each(|own| self.sign(own, false));
     }
 }

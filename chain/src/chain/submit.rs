@@ -18,6 +18,9 @@ impl Chain {
         if self.halted || self.membership.onboarding || !self.membership.consenter {
             return self.answer(ticket, Err(Refusal::bad("channel does not exist")));
         }
+        if self.rules().host().fault().is_some() {
+            return self.answer(ticket, Err(Refusal::cannot_sign()));
+        }
         if admitted.sequence != self.rules().config().sequence() {
             return self.judge(Source::Client(ticket), vec![admitted.envelope]);
         }

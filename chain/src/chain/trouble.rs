@@ -17,7 +17,12 @@ impl Chain {
         let (unheard, estranged) = (self.gossip.unheard(self.now), self.gossip.on_another_chain());
         let nodes = self.membership.rules.config().consenters().len();
         let lacks_quorum = |absent: usize| nodes.saturating_sub(absent) < quorum(nodes);
-        if !estranged.is_empty() {
+        if let Some(fault) = self.rules().host().fault() {
+            Some(Trouble {
+                reason: format!("this node abstains until its token signs again: {fault}"),
+                is_adrift: false,
+            })
+        } else if !estranged.is_empty() {
             let reason = format!(
                 "{} have another chain of the same height. They were joined with another genesis block, or restored \
                  from another backup. Remove the channel where it is wrong, and join again with the right block",
@@ -35,11 +40,30 @@ impl Chain {
                 "there is no quorum, since nothing is heard from {}. Start those nodes, or mend their links to this one",
                 self.names(&unheard)
             ))
+        } else if self.must_leap() && self.is_stuck() {
+            adrift(
+                "the other nodes have pruned the blocks that this one lacks, and too few of those that it knows agree \
+                 on where to go on. Remove the channel here, and join it again with the newest config block"
+                    .into(),
+            )
         } else if self.cluster_height() > self.pipeline.height() && self.is_stuck() {
             adrift("the other nodes are ahead, and this one gets no blocks from them. Mend its links to them".into())
         } else {
-            None
+            self.wrong_identity().map(|reason| Trouble { reason, is_adrift: false })
         }
+    }
+
+    /// A consenter is known by its key, but what it signs for peers counts only under a valid identity.
+    fn wrong_identity(&self) -> Option<String> {
+        let rules = &self.membership.rules;
+        let cause = match rules.config().msps().identity(&rules.host().identity()) {
+            Ok(identity) => identity.validity().err()?.to_string(),
+            Err(cause) => cause.to_string(),
+        };
+        Some(format!(
+            "the channel does not accept this consenter's identity: {cause}. Check General.LocalMSPID and \
+             General.LocalMSPDir, or add its CA to the channel's config"
+        ))
     }
 
     fn is_stuck(&self) -> bool {

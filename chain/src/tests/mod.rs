@@ -24,17 +24,22 @@ const GENESIS: BlockId = BlockId { number: 0, hash: [0; 32] };
 struct Node {
     msp: Signer,
     tls: Signer,
+    delegate: Signer,
 }
 
 impl Node {
     fn signer(&self, key: Key) -> &Signer {
-        if key == Key::Msp { &self.msp } else { &self.tls }
+        match key {
+            Key::Msp => &self.msp,
+            Key::Tls | Key::TlsServer => &self.tls,
+            Key::Delegate => &self.delegate,
+        }
     }
 }
 
 impl Host for Node {
-    fn identity(&self) -> &Bytes {
-        self.msp.serialized()
+    fn identity(&self) -> Bytes {
+        self.msp.serialized().clone()
     }
 
     fn public_key(&self, key: Key) -> &PublicKey {
@@ -77,7 +82,8 @@ impl Consortium {
                 server_tls_cert: certificate,
             });
             let [msp, tls] = [(); 2].map(|()| credential.signer("org").unwrap());
-            nodes.push(Arc::new(Node { msp, tls }));
+            let delegate = organization.signer(&format!("delegate{id}"), Role::Client).unwrap();
+            nodes.push(Arc::new(Node { msp, tls, delegate }));
         }
         Self { organization, genesis, nodes }
     }

@@ -83,6 +83,7 @@ fn version_1() -> Vec<Bytes> {
             busy: true,
             wants_reply: false,
             abilities: Tail(None),
+            holdings: Tail(None),
         }),
         Message::Share { number: 9, share: share.clone(), epoch: Tail(None) },
         Message::Lto(lto::Message::Offer(vec![[1; 32]])),
@@ -101,7 +102,10 @@ fn version_1() -> Vec<Bytes> {
     ];
 
     let mut samples = notary.0.into_inner().unwrap();
-    samples.push(Annex { config: Some("config".into()), size: 3500, signers: vec![(node, "e".into())] }.encode());
+    samples.push(
+        Annex { config: Some("config".into()), size: 3500, signers: vec![(node, "e".into())], stored_at: Tail(None) }
+            .encode(),
+    );
     samples.push(encode(&Entry::Era(BlockId { number: 8, hash: [4; 32] })));
     samples.extend(records.map(|record| encode(&Entry::Mir(record))));
     samples.extend(
@@ -115,10 +119,17 @@ fn version_2() -> Vec<Bytes> {
     let (slot, epoch) = (Slot(300), Epoch(5));
     let summary = Summary::new(Kind::Ordinary, vec![[1; 32]], [2; 32], 3500);
     let share = Share { signature: "s".into(), creator: "c".into(), endorsement: "e".into() };
-    let abilities = Tail(Some(Abilities::of(&Options::default())));
-    let mut samples = vec![consenter_metadata(slot, &summary, Some(epoch)), encode(&Entry::Format2)];
+    let abilities = Tail(Some(Abilities::of(&Options { format: 2, ..Options::default() }, 2)));
+    let mut samples = vec![consenter_metadata(9, slot, &summary, Some(epoch)), encode(&Entry::Format2)];
     let messages = [
-        Message::Heartbeat(Heartbeat { height: 9, mir: None, busy: true, wants_reply: false, abilities }),
+        Message::Heartbeat(Heartbeat {
+            height: 9,
+            mir: None,
+            busy: true,
+            wants_reply: false,
+            abilities,
+            holdings: Tail(None),
+        }),
         Message::share(9, Some(epoch), share.clone()),
         Message::Blocks {
             first: 9,

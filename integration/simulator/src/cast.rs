@@ -5,6 +5,8 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
@@ -121,14 +123,14 @@ pub(crate) fn seat_of(consenter: &channel_config::Consenter) -> usize {
 }
 
 impl Host for Member {
-    fn identity(&self) -> &Bytes {
-        &self.identity
+    fn identity(&self) -> Bytes {
+        self.identity.clone()
     }
 
     fn public_key(&self, key: Key) -> &PublicKey {
         match key {
             Key::Msp => &self.msp_key,
-            Key::Tls | Key::TlsServer => &self.tls_key,
+            Key::Tls | Key::TlsServer | Key::Delegate => &self.tls_key,
         }
     }
 
@@ -151,6 +153,46 @@ impl Host for Member {
 
     fn verify(&self, signer: &Identity, message: &[u8], _: Option<&Digest>, signature: &[u8]) -> bool {
         verify(signer.public_key(), message, signature)
+    }
+}
+
+/// A member whose MSP key is in a token.
+pub(crate) struct Remote {
+    pub member: Arc<Member>,
+    pub is_failing: Arc<AtomicBool>,
+}
+
+impl Host for Remote {
+    fn identity(&self) -> Bytes {
+        self.member.identity()
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    fn fault(&self) -> Option<String> {
+        self.is_failing.load(Relaxed).then(|| "it is unplugged".into())
+    }
+
+    fn public_key(&self, key: Key) -> &PublicKey {
+        self.member.public_key(key)
+    }
+
+    fn sign(&self, key: Key, message: &[u8]) -> Bytes {
+        if key == Key::Msp && self.fault().is_some() { Bytes::new() } else { self.member.sign(key, message) }
+    }
+
+    fn unix_time(&self) -> i64 {
+        self.member.unix_time()
+    }
+
+    fn verify_vote(&self, key: &PublicKey, message: &[u8], signature: &[u8]) -> bool {
+        self.member.verify_vote(key, message, signature)
+    }
+
+    fn verify(&self, signer: &Identity, message: &[u8], sha256: Option<&Digest>, signature: &[u8]) -> bool {
+        self.member.verify(signer, message, sha256, signature)
     }
 }
 

@@ -58,6 +58,7 @@ pub(crate) fn describe(message: &Message) -> String {
         }
         Message::Blocks { first, blocks, .. } => format!("Blocks {first}.., {} of them", blocks.len()),
         Message::StockBlocks { blocks } => format!("StockBlocks, {} of them", blocks.len()),
+        Message::Answer { question, parts, .. } => format!("Answer to {question:?}, in {} parts", parts.len()),
         other => format!("{other:?}"),
     }
 }

@@ -25,6 +25,9 @@ feats! {
     Transfers "blocks transferred",
     Backfills "bodies fetched after their seal",
     Repairs "damaged blocks and bodies repaired",
+    Prunings "floors raised",
+    Leaps "leaps over pruned blocks",
+    FailedTokens "failed tokens",
     StandIns "stand-in checks",
     Crashes "crashes",
     TornWrites "crashes in the middle of a write",
@@ -61,6 +64,7 @@ impl Reached {
         self[Feat::EarlySignatures] += counters.early_signatures;
         self[Feat::Carried] += counters.carried_batches;
         self[Feat::Transfers] += counters.transferred_blocks;
+        self[Feat::Leaps] += counters.leaps;
         self[Feat::Backfills] += counters.backfilled_bodies;
         self[Feat::StandIns] += counters.stand_in_checks;
         self[Feat::Stragglers] += counters.removals.of(chain::Reason::Straggling);

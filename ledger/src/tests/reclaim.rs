@@ -403,8 +403,9 @@ fn nothing_is_reclaimed_once_a_rebuild_has_found_a_block_lost() {
     let node = Node::new(0, true);
     spoil(&node.disk, "seal 9.");
     let mut ledger = node.open();
-    let values = node.folder.as_ref().unwrap().path().join("v1/values");
-    fs::write(&values, vec![1; fs::metadata(&values).unwrap().len() as usize]).unwrap();
+    let values = node.folder.as_ref().unwrap().path().read_dir().unwrap().flatten().map(|it| it.path());
+    let values = values.map(|path| if path.is_dir() { path.join("values") } else { path });
+    values.for_each(|file| fs::write(&file, vec![1; fs::metadata(&file).unwrap().len() as usize]).unwrap());
     assert!(ledger.reader().head(9).is_err() && ledger.proven_height() == ledger.reader().height());
     assert_eq!(ledger.reclaim(NOTHING).unwrap(), 0);
 }

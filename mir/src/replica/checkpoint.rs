@@ -31,6 +31,11 @@ impl Replica {
         self.broadcast(Message::Checkpoint { checkpoint, signature: self.keys.sign(&checkpoint.statement()) });
     }
 
+    /// Leaves a checkpoint to the others, since the caller no longer knows its state. The next one will do as well.
+    pub fn pass_checkpoint(&mut self, slot: Slot) {
+        self.checkpoints.signed = slot;
+    }
+
     /// If it is past [`next_slot`](Self::next_slot), a caller that has reached its state may skip to it.
     pub fn stable_checkpoint(&self) -> Checkpoint {
         self.stable.checkpoint

@@ -74,7 +74,7 @@ impl PrivateKey {
     }
 
     /// A fresh P-256 key.
-    pub(crate) fn generate() -> Option<Self> {
+    pub fn generate() -> Option<Self> {
         Self::from_der(EcdsaKeyPair::generate(CURVES[0].1).ok()?.to_pkcs8v1().ok()?.as_ref())
     }
 

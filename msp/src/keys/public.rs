@@ -76,6 +76,11 @@ impl PublicKey {
         }
     }
 
+    /// The P-256 key whose [`raw`](Self::raw) form this is.
+    pub fn of_p256_point(raw: &[u8]) -> Result<Self, Error> {
+        Self::new(Algorithm::Ecdsa(Curve::P256), raw)
+    }
+
     /// The hash of the bare key, which is also how Fabric's keystore names it.
     pub fn id(&self) -> Digest {
         self.0.id
@@ -103,7 +108,8 @@ impl PublicKey {
         self.0.algorithm
     }
 
-    pub(crate) fn raw(&self) -> &[u8] {
+    /// An uncompressed point, an Ed25519 key, or an RSA key in PKCS#1.
+    pub fn raw(&self) -> &[u8] {
         self.0.parsed.as_ref()
     }
 

@@ -66,14 +66,14 @@ struct Keys {
 }
 
 impl Host for Keys {
-    fn identity(&self) -> &Bytes {
-        self.signer.serialized()
+    fn identity(&self) -> Bytes {
+        self.signer.serialized().clone()
     }
 
     fn public_key(&self, key: Key) -> &PublicKey {
         match key {
             Key::Msp => self.signer.public_key(),
-            Key::Tls => self.tls.cluster_key().public_key(),
+            Key::Tls | Key::Delegate => self.tls.cluster_key().public_key(),
             Key::TlsServer => self.tls.cluster_server_key().public_key(),
         }
     }
@@ -81,7 +81,7 @@ impl Host for Keys {
     fn sign(&self, key: Key, message: &[u8]) -> Bytes {
         match key {
             Key::Msp => self.signer.sign(message),
-            Key::Tls => self.tls.cluster_key().sign(message),
+            Key::Tls | Key::Delegate => self.tls.cluster_key().sign(message),
             Key::TlsServer => self.tls.cluster_server_key().sign(message),
         }
     }

@@ -215,11 +215,11 @@ impl Driver {
     }
 
     fn start(&self, job: Job) {
-        let (reads_disk, cost, channel) = (job.reads_disk(), job.cost(), self.channel.clone());
+        let (waits, cost, channel) = (job.waits(), job.cost(), self.channel.clone());
         let task = self.reporting(move || {
             channel.store.read(|ledger| Event::Done(job.run(ledger))).context("the ledger is closed")
         });
-        if reads_disk {
+        if waits {
             spawn_blocking(task);
         } else if cost.signatures == 0 && cost.hashed_bytes <= INLINE_HASH_BYTES {
             task();

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, ensure};
-use chain::Importer;
+use chain::{ImportSource, Importer};
 use fabric_protos::block::header_hash;
 use fabric_protos::common::Block;
 use ledger::{Ledger, stock};
@@ -47,7 +47,7 @@ pub fn reconcile(channel: &Channel, record: &mut Origin, ledger: &mut Ledger) ->
 fn import(files: &StockFiles<'_>, ledger: &mut Ledger, is_cancelled: impl Fn() -> bool) -> anyhow::Result<()> {
     let tip = tip_of(ledger)?;
     let mut source = files.blocks_after(&tip)?;
-    let mut importer = Importer::resume(&ledger.reader())?;
+    let mut importer = Importer::resume(&ledger.reader(), ImportSource::OwnLedger)?;
     info!(from_block = tip.height, bytes = source.total_bytes(), "Importing the stock orderer's ledger");
     let (mut bodies, mut blocks, mut bytes, mut logged) = (Vec::new(), Vec::new(), 0, Instant::now());
     while let Some(block) = source.next() {
@@ -56,7 +56,8 @@ fn import(files: &StockFiles<'_>, ledger: &mut Ledger, is_cancelled: impl Fn() -
         bytes += block.encoded_len();
         let number = block.header.as_ref().map_or(0, |header| header.number);
         let invalid = |cause| Refused(format!("block {number} in {} is invalid: {cause}", files.folder()));
-        let (sealed, data_hash, entries) = importer.check(block).map_err(invalid)?;
+        let (sealed, data_hash, entries) =
+            importer.check(block, super::unix_time().as_secs().cast_signed()).map_err(invalid)?;
         blocks.push(sealed);
         bodies.push((data_hash, entries));
         let is_due = logged.elapsed() >= PROGRESS_INTERVAL;

@@ -102,7 +102,12 @@ impl Standing {
 
 /// Whether the answer would hold blocks or envelopes.
 pub fn asks_for_data(message: &Message) -> bool {
-    matches!(message, Message::NeedBlocks { .. } | Message::Lto(lto::Message::Fetch(_) | lto::Message::Want(_)))
+    matches!(
+        message,
+        Message::NeedBlocks { .. }
+            | Message::Question(_)
+            | Message::Lto(lto::Message::Fetch(_) | lto::Message::Want(_))
+    )
 }
 
 pub fn is_consenter(key: KeyId, membership: &Membership) -> bool {

@@ -146,7 +146,14 @@ impl Link {
 
 /// Claims this height, and asks for the node's.
 pub fn ping(height: u64) -> Message {
-    Message::Heartbeat(Heartbeat { height, mir: None, busy: false, wants_reply: true, abilities: mir::Tail(None) })
+    Message::Heartbeat(Heartbeat {
+        height,
+        mir: None,
+        busy: false,
+        wants_reply: true,
+        abilities: mir::Tail(None),
+        holdings: mir::Tail(None),
+    })
 }
 
 /// A message as it is on the wire.

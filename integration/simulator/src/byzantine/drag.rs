@@ -84,6 +84,7 @@ impl World {
             let message = match self.rng.random_range(0..8) {
                 0 => Message::Heartbeat(Heartbeat {
                     height: 1 << 40,
+                    holdings: Tail(None),
                     mir: None,
                     busy: true,
                     wants_reply: true,

@@ -49,10 +49,25 @@ impl World {
                     Summary::new(Kind::Config, vec![[7; 32]], block::data_hash(config), config[0].len() as u64);
                 blocks.iter_mut().filter(|_| !has_config_block).for_each(|block| block.summary = summary.clone());
             }
+            Message::Answer { origin, parts, .. } if self.plays(node, Trick::FalseBlocks) => {
+                match (origin, parts.last_mut()) {
+                    (Some(origin), _) if self.rng.random() => origin.hash = self.rng.random(),
+                    (_, Some(ids)) if !ids.is_empty() => {
+                        *ids = [&ids[..ids.len() - 1], &[!ids[ids.len() - 1]]].concat().into()
+                    }
+                    _ => {}
+                }
+            }
             Message::StockBlocks { blocks } if self.plays(node, Trick::FalseBlocks) => *blocks = self.false_genesis(),
             Message::Heartbeat(heartbeat) if self.plays(node, Trick::FalseHeartbeats) => {
                 heartbeat.height = self.hostile(heartbeat.height);
-                heartbeat.abilities.0.take_if(|_| self.rng.random_ratio(1, 4));
+                if let Some(holdings) = &mut heartbeat.holdings.0 {
+                    (holdings.floor, holdings.content_below) =
+                        (self.hostile(holdings.floor), self.hostile(holdings.content_below));
+                }
+                if self.rng.random_ratio(1, 4) {
+                    (heartbeat.abilities.0, heartbeat.holdings.0) = (None, None);
+                }
                 if let Some((_, status)) = &mut heartbeat.mir {
                     self.spoil_status(status);
                 }

@@ -24,6 +24,7 @@ pub(super) enum Fault {
     FailedSyncs,
     SlowDisk,
     SlowWorkers,
+    FailedToken,
     Rot,
     Wipe,
     /// A node is wiped, and as soon as it has recovered, another.
@@ -31,7 +32,7 @@ pub(super) enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 15] = {
+    pub const ALL: [Self; 16] = {
         use Fault::*;
         [
             Weather,
@@ -46,6 +47,7 @@ impl Fault {
             FailedSyncs,
             SlowDisk,
             SlowWorkers,
+            FailedToken,
             Rot,
             Wipe,
             WipesInTurn,
@@ -129,6 +131,7 @@ impl Run {
             Fault::FailedSyncs => self.world.fail_syncs(node, self.rng.random_range(1..4)),
             Fault::SlowDisk => self.world.slow_disk(node, up_to(&mut self.rng, timeout / 2)),
             Fault::SlowWorkers => self.world.slow_workers(node, up_to(&mut self.rng, timeout)),
+            Fault::FailedToken => self.world.fail_token(node),
             Fault::WipesInTurn => return self.wipe_in_turn(),
             Fault::Rot | Fault::Wipe => {
                 let Some(&node) = self.doomed.choose(&mut self.rng) else { return };

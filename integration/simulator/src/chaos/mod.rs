@@ -13,7 +13,7 @@ mod plots;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use chain::{Backfill, Options, Scale};
+use chain::{Backfill, Options, Retention, Scale};
 use channel_config::Shape;
 use fabric_protos::orderer::BatchSize;
 use rand::seq::{IndexedRandom, SliceRandom};
@@ -91,6 +91,21 @@ fn setup(seed: u64, rng: &mut Rng) -> Setup {
     }
 }
 
+/// Gives most nodes tight limits, those that join later too.
+fn prune(world: &mut World, rng: &mut Rng) {
+    let laggard_bytes = pick(rng, &[0, 20_000, 1 << 30]);
+    let mut draw = |options: &mut Options| {
+        options.scale.laggard_bytes = laggard_bytes;
+        options.retention = match rng.random_range(0..8) {
+            0 => Retention::default(),
+            1..3 => Retention { bytes: Some(pick(rng, &[1, 30_000])), ..Retention::default() },
+            _ => Retention { blocks: Some(pick(rng, &[1, 3, 10])), ..Retention::default() },
+        };
+    };
+    draw(&mut world.setup.options);
+    (0..world.setup.nodes).for_each(|node| draw(world.options(node)));
+}
+
 impl Run {
     pub fn new(seed: u64) -> Self {
         let mut rng = Rng::seed_from_u64(seed);
@@ -100,6 +115,12 @@ impl Run {
         for node in 0..nodes {
             world.options(node).backfill =
                 if rng.random_bool(on_demand) { Backfill::OnDemand } else { Backfill::Always };
+        }
+        if rng.random_ratio(1, 4) {
+            prune(&mut world, &mut rng);
+        }
+        if rng.random_ratio(1, 8) {
+            (0..nodes).filter(|_| rng.random()).for_each(|node| world.give_token(node));
         }
         // As in the middle of an upgrade.
         if rng.random_ratio(1, 8) {

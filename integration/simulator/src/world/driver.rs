@@ -66,7 +66,7 @@ impl World {
         let (time, step) = match action {
             Action::Run(job) => {
                 let work = self.setup.signature_time * job.cost().signatures as u32;
-                queued += if job.reads_disk() { Duration::ZERO } else { running.worker.serve(self.now, work) };
+                queued += if job.waits() { Duration::ZERO } else { running.worker.serve(self.now, work) };
                 (job_time, Step::Finish(job))
             }
             Action::WriteLedger(write) => {
@@ -111,7 +111,7 @@ impl World {
             Step::Open => return,
             Step::Hear(event) => Ok(event),
             Step::Finish(job) => {
-                tracing::trace!(cost = ?job.cost(), reads_disk = job.reads_disk(), "finishes a job");
+                tracing::trace!(cost = ?job.cost(), waits = job.waits(), "finishes a job");
                 Ok(Event::Done(job.run(&ledger.reader())))
             }
             Step::SyncLedger => {

@@ -1,5 +1,6 @@
 //! What can be done to a node.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use rand::Rng as _;
@@ -33,7 +34,7 @@ impl World {
         self.crash(node);
         tracing::info!("n{node} is wiped");
         self.nodes[node].disk = self.new_disk();
-        self.nodes[node].inspected = 0;
+        (self.nodes[node].inspected, self.nodes[node].floor) = (0, 0);
         self.damage(node);
         self.oracle.reached[Feat::Wipes] += 1;
     }
@@ -98,11 +99,26 @@ impl World {
         self.nodes[node].job_time = job_time;
     }
 
+    /// From its next start on, the node's MSP key is in a token.
+    pub fn give_token(&mut self, node: usize) {
+        self.nodes[node].token = Some(Default::default());
+    }
+
+    /// Does nothing to a node without a token.
+    pub fn fail_token(&mut self, node: usize) {
+        if let Some(is_failing) = &self.nodes[node].token {
+            tracing::info!("n{node} has a failing token");
+            is_failing.store(true, Relaxed);
+            self.oracle.reached[Feat::FailedTokens] += 1;
+        }
+    }
+
     /// Ends all that ails the machine, and starts the node if it is down.
     pub fn mend(&mut self, index: usize) {
         let node = &mut self.nodes[index];
         node.disk.set_capacity(None);
         node.disk.fail_syncs(0);
+        node.token.iter().for_each(|is_failing| is_failing.store(false, Relaxed));
         (node.sync_time, node.job_time) = (self.setup.sync_time, super::node::JOB_TIME);
         self.thaw(index);
         self.start(index);

@@ -182,7 +182,7 @@ impl World {
         let caller = self.nodes[caller].member.clone();
         let Some(running) = &mut self.nodes[node].running else { return false };
         let Some(membership) = &running.membership else { return false };
-        let judge = || membership.admits(caller.key(Key::Msp), caller.key(Key::Tls), caller.identity());
+        let judge = || membership.admits(caller.key(Key::Msp), caller.key(Key::Tls), &caller.identity());
         *running.admitted.entry((caller.seat, caller.generation)).or_insert_with(judge)
     }
 

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use chain::{Chain, Incarnation, IntakeWrite, KeyId, LedgerWrite, Membership, Options, Origin};
+use chain::{Chain, Host, Incarnation, IntakeWrite, KeyId, LedgerWrite, Membership, Options, Origin};
 use fabric_protos::common::Block;
 use ledger::{CatalogKind, Disk, Journal, Ledger, MemoryDisk, Reader};
 use rand::Rng as _;
@@ -13,7 +14,7 @@ use super::hardware::{Line, Machine};
 use super::inbox::Inbox;
 use super::{Step, World};
 use crate::byzantine::Adversary;
-use crate::cast::Member;
+use crate::cast::{Member, Remote};
 use crate::{Feat, Time, secs};
 
 /// How long the supervisor waits before it opens a failed chain again.
@@ -34,6 +35,8 @@ pub(crate) struct Node {
     pub trust: Trust,
     /// A bit of its disk has flipped, so it may have lost votes without knowing.
     pub has_rotted: bool,
+    /// If its MSP key is in a token: whether that is failing.
+    pub token: Option<Arc<AtomicBool>>,
     pub adversary: Option<Adversary>,
     pub machine: Option<Machine>,
     pub options: Options,
@@ -50,6 +53,8 @@ pub(crate) struct Node {
     pub life: u32,
     /// The oracle has seen its blocks below this height.
     pub inspected: u64,
+    /// And this floor.
+    pub floor: u64,
     /// Why the chain last stopped or would not open.
     pub trouble: Option<String>,
 }
@@ -90,8 +95,11 @@ impl Node {
             Some(ledger) => ledger.recover().map(|()| ledger)?,
             closed => closed.insert(Ledger::open(disk.clone(), CatalogKind::Memory)?),
         };
-        let opened =
-            Chain::open(ledger, &disk, &self.origin, self.member.clone(), self.options.clone(), incarnation, now)?;
+        let host: Arc<dyn Host> = match self.token.clone() {
+            Some(is_failing) => Arc::new(Remote { member: self.member.clone(), is_failing }),
+            None => self.member.clone(),
+        };
+        let opened = Chain::open(ledger, &disk, &self.origin, host, self.options.clone(), incarnation, now)?;
         Ok(Running {
             chain: opened.chain,
             votes: opened.votes,
@@ -130,6 +138,7 @@ impl World {
             member,
             trust: Trust::Correct,
             has_rotted: false,
+            token: None,
             adversary: None,
             machine: self.setup.hardware.map(Machine::new),
             options: self.setup.options.clone(),
@@ -142,6 +151,7 @@ impl World {
             running: None,
             life: 0,
             inspected: 0,
+            floor: 0,
             trouble: None,
         });
         self.turns.push(Time::MAX);
@@ -178,6 +188,11 @@ impl World {
                 self.inspect_ledger(index);
                 self.turn(index);
             }
+            // As the manual tells the operator.
+            Err(chain::OpenError::Ledger(ledger::Error::Baseless)) if node.has_rotted => {
+                self.wipe(index);
+                self.start(index);
+            }
             Err(cause) => self.fail(index, format!("cannot open the chain: {cause}")),
         }
     }
@@ -208,9 +223,36 @@ impl World {
             node.inspected = reader.height().min(self.oracle.blocks.len() as u64);
         }
         while node.inspected < reader.height() {
-            let block = reader.sealed(node.inspected).ok().flatten().expect("a new block cannot be read");
-            self.oracle.see_block(self.now, index, block);
+            match reader.sealed(node.inspected).expect("a new block cannot be read") {
+                Some(block) => self.oracle.see_block(self.now, index, block),
+                None => assert!(node.inspected < reader.floor(), "a block above the floor is gone: on n{index}"),
+            }
             node.inspected += 1;
         }
+        let floor = reader.floor();
+        if floor > std::mem::replace(&mut node.floor, floor) {
+            self.check_floor(index);
+        }
+    }
+}
+
+impl World {
+    /// A node that has raised its floor keeps every config block and the recent ids, and prunes only if it is told to.
+    fn check_floor(&mut self, index: usize) {
+        let node = &self.nodes[index];
+        let Some(reader) = node.reader() else { return };
+        let (floor, blocks) = (reader.floor(), &self.oracle.blocks[..reader.height() as usize]);
+        let configs = (0..).zip(blocks).filter(|(number, block)| block.last_config == *number);
+        assert!(
+            reader.config_blocks().is_ok_and(|kept| kept.into_iter().eq(configs.map(|(number, _)| number))),
+            "a config block is pruned: on n{index}"
+        );
+        let recent = reader.ids_before(reader.height(), usize::MAX).expect("the ids cannot be read");
+        let ordered = blocks[recent.first() as usize..].iter().flat_map(|block| &block.ids);
+        assert!(recent.ids().iter().eq(ordered), "the recent ids are not the chain's: on n{index}");
+        let is_within_limit =
+            node.options.retention.prunes() || self.nodes.iter().any(|other| other.options.retention.prunes());
+        assert!(is_within_limit, "a node prunes although none is told to: n{index}, to {floor}");
+        self.oracle.reached[Feat::Prunings] += 1;
     }
 }

@@ -34,6 +34,7 @@ impl World {
         while self.converges_and_serves().is_none() {}
         let mut read = vec![0; self.nodes.len()];
         self.insist(|world| world.serves_all_blocks(&mut read));
+        self.insist(Self::has_pruned);
         self.check_disk_use();
         if self.nodes.iter().all(|node| node.trust != Trust::Byzantine) {
             self.insist(Self::is_quiet);
@@ -102,10 +103,17 @@ impl World {
     /// Reads each node's chain as Deliver does. `read` says how far each has been read.
     fn serves_all_blocks(&mut self, read: &mut [u64]) -> Verdict {
         let (mut verdict, junk) = (Ok(()), block::data_hash(&made_up_config()));
+        let highest_floor = self.nodes.iter().map(|node| node.floor).max().unwrap_or(0);
         for node in self.honest() {
             let reader = self.nodes[node].reader().expect("a node fails on a sound disk");
             assert!(!reader.holds(&junk), "a node stores a body that nothing vouches for: n{node}");
             while let Some(hash) = self.oracle.blocks.get(read[node] as usize).map(|block| block.body) {
+                // Below a floor only config blocks are promised, though a node that keeps more may have more.
+                let is_config = self.oracle.blocks[read[node] as usize].last_config == read[node];
+                if read[node] < highest_floor && !is_config && !reader.holds(&hash) {
+                    read[node] += 1;
+                    continue;
+                }
                 let was_held = reader.holds(&hash);
                 if let Some(body) = reader.body(&hash).expect("a body cannot be read") {
                     self.oracle.see_body(read[node], body);
@@ -123,6 +131,19 @@ impl World {
             }
         }
         verdict
+    }
+
+    /// A faulty node can hold a floor back, though only by `laggard_bytes`.
+    fn has_pruned(&mut self) -> Verdict {
+        let holds_back = |node: &super::Node| node.trust == Trust::Byzantine || node.options.format < 3;
+        if self.nodes.iter().any(holds_back) {
+            return Ok(());
+        }
+        for (index, node) in self.nodes.iter().enumerate() {
+            let (kept, limit) = (self.height() - node.floor, node.options.retention.blocks.unwrap_or(u64::MAX));
+            require!(kept <= limit, "a node does not prune: n{index} keeps {kept} blocks, where {limit} are allowed");
+        }
+        Ok(())
     }
 
     fn is_quiet(&mut self) -> Verdict {
