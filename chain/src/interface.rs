@@ -82,6 +82,8 @@ pub enum Action {
 pub struct Membership {
     /// Whether the config in force, or the join block while onboarding, lists this node.
     pub consenter: bool,
+    /// Whether an earlier config listed it.
+    pub was_consenter: bool,
     /// Whether the ledger has yet to reach the join block.
     pub onboarding: bool,
     /// The config in force; the join block's while onboarding.

@@ -38,7 +38,7 @@ fn read(ledger: &Reader, after_config: u64, target: u64) -> Result<(Option<Block
     let number =
         ledger.config_blocks()?.into_iter().find(|&config| config > after_config).unwrap_or(target).min(target);
     let Some(sealed) = ledger.sealed(number)? else { return Ok((None, Vec::new())) };
-    let data = Annex::of(&sealed).and_then(|annex| annex.config).map(|config| BlockData { data: vec![config] });
+    let data = stock::config_of(&sealed).map(|config| BlockData { data: vec![config] });
     let origin = if sealed.is_config { stock::head(ledger, number)?.0 } else { stock::era_origin(ledger, number)? };
     let block = Block { header: Some(sealed.header), data, metadata: Some(sealed.metadata) };
     Ok((Some(origin), vec![block.encode_to_vec().into(), sealed.ids.concat().into()]))
@@ -60,7 +60,8 @@ impl Landmark {
         let Ok(Block { header: Some(header), data, metadata: Some(metadata) }) = Block::decode(block.clone()) else {
             return Err("the block does not parse");
         };
-        require(era.config().verify_block(&header, &metadata).is_ok(), "the block's signatures do not verify")?;
+        let verify = |signer: &_, message: &_, signature: &_| era.rules.host().verify(signer, message, None, signature);
+        require(era.config().is_sealed(&header, &metadata, verify), "the block's signatures do not verify")?;
         let id = BlockId { number: header.number, hash: block::header_hash(&header) };
         let config = match data.map(|data| data.data).as_deref() {
             Some(data @ [envelope]) => {

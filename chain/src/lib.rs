@@ -1,13 +1,13 @@
 //! One channel on one node: Mir, Light Total Order, Fabric's rules and the ledger, joined into a [`Chain`].
 //!
-//! The chain has no socket, thread or clock, and touches the disk only when it is opened. [`Event`]s go in and
+//! The chain has no socket, thread or clock, and touches the disk only when it is opened or imported. [`Event`]s go in and
 //! [`Action`]s come out, so the node's driver and the simulator run the same code.
 //!
 //! - `interface`, `host`: what a driver sees, and what it provides. [`limits`]: what it lets wait.
 //! - `rules`: what a config admits. An envelope becomes [`Admitted`] only here.
 //! - `era`: the consenters and keys between two config blocks. `vote_keys`: signing and verifying its votes.
 //! - `seal`: from a delivered batch to a block that a peer accepts. `foresight`: the blocks that can be signed early.
-//! - `stock`: blocks that Mir did not order: the genesis block, and a stock orderer's.
+//! - `stock`: blocks that Mir did not order: the genesis block, and a stock orderer's. `import`: their files.
 //! - `retention`: where the floor should be. `landmark`: what stands in for the blocks below it.
 //! - `seen`: the ids of recent transactions.
 //! - `intake`, `store`: the two write queues, and what waits for them.
@@ -20,6 +20,7 @@ mod chain;
 mod era;
 mod foresight;
 mod host;
+mod import;
 mod intake;
 mod interface;
 mod job;
@@ -40,6 +41,7 @@ pub use abilities::Abilities;
 pub use chain::{Chain, OpenError, Opened};
 pub use era::BlockId;
 pub use host::{Host, Key};
+pub use import::{Import, ImportError, Imported};
 pub use intake::{IntakeWrite, JOURNAL as INTAKE_JOURNAL, acknowledged};
 pub use interface::{
     Action, Backfill, ByReason, Counters, Event, KeyId, Membership, NEWEST_FORMAT, Options, Origin, Report, Scale,
@@ -52,6 +54,6 @@ pub use mir::{Incarnation, Reason};
 pub use retention::Retention;
 pub use rules::{Admitted, Refusal, Rules};
 pub use seal::Share;
-pub use stock::{BadBlock, Importer, Source as ImportSource, is_mirs, is_resumable};
-pub use store::LedgerWrite;
+pub use stock::{BadBlock, Importer, Source as ImportSource, config_of, is_resumable};
+pub use store::{JOURNAL as VOTE_JOURNAL, LedgerWrite};
 pub use vote_keys::EraKeys;

@@ -127,8 +127,7 @@ pub(crate) fn era_origin(ledger: &Reader, number: u64) -> Result<BlockId, BadBlo
 }
 
 pub(crate) fn config_at(ledger: &Reader, number: u64) -> Result<ChannelConfig, BadBlock> {
-    let envelope = Annex::of(&head(ledger, number)?.1).and_then(|annex| annex.config);
-    load_config(&envelope.ok_or(BadBlock::NoConfig(number))?)
+    load_config(&config_of(&head(ledger, number)?.1).ok_or(BadBlock::NoConfig(number))?)
 }
 
 /// Verifies a chain in Fabric's own form block by block, under the config of each block's time.
@@ -154,6 +153,10 @@ impl Importer {
         self.tip.as_ref().map(|(_, config)| config)
     }
 
+    pub fn into_config(self) -> Option<ChannelConfig> {
+        self.tip.map(|(_, config)| config)
+    }
+
     /// Checks the next block, and returns what to write: the block, its data hash and its body.
     pub fn check(&mut self, block: Block, unix_time: i64) -> Result<(Sealed, Digest, Vec<Bytes>), BadBlock> {
         let mut checked = check(block, self.tip.as_ref().map(|(id, config)| (*id, config)), self.source)?;
@@ -167,8 +170,13 @@ impl Importer {
     }
 }
 
+/// A config block's transaction, which is kept with the block as well as in its body.
+pub fn config_of(block: &Sealed) -> Option<Bytes> {
+    Annex::of(block)?.config
+}
+
 /// Whether Mir ordered this block.
-pub fn is_mirs(block: &Sealed) -> bool {
+fn is_mirs(block: &Sealed) -> bool {
     slot_of(block).is_some()
 }
 

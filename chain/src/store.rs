@@ -13,7 +13,7 @@ use crate::interface::KeyId;
 use crate::message::Message;
 use crate::seal::Annex;
 
-pub(crate) const JOURNAL: &str = "votes";
+pub const JOURNAL: &str = "votes";
 /// With more bodies than this waiting for the disk, no more are sent for.
 const CONGESTED_BYTES: usize = 64 << 20;
 

@@ -60,6 +60,24 @@ impl ChannelConfig {
         if policy.satisfied_by(&signers) { Ok(()) } else { Err(BlockError::Unsatisfied { signers: signers.len() }) }
     }
 
+    /// Whether the signatures that `verify` accepts, given signer, message and signature, satisfy BlockValidation.
+    pub fn is_sealed(
+        &self,
+        header: &BlockHeader,
+        metadata: &BlockMetadata,
+        verify: impl Fn(&Identity, &[u8], &[u8]) -> bool,
+    ) -> bool {
+        let Metadata { value, signatures } = block::signatures(metadata).unwrap_or_default();
+        let mut signers = Vec::<Arc<Identity>>::new();
+        for signature in signatures.iter().take(MAX_SIGNATURES) {
+            let signer = self.claimed_signer(signature).ok().flatten().and_then(|it| self.msps().identity(&it).ok());
+            let is_new = |signer: &Arc<Identity>| signers.iter().all(|known| known.id() != signer.id());
+            let message = block::signed_bytes(&value, signature, header);
+            signers.extend(signer.filter(|signer| is_new(signer) && verify(signer, &message, &signature.signature)));
+        }
+        self.block_validation().is_some_and(|policy| policy.satisfied_by(&signers))
+    }
+
     fn claimed_signer(&self, signature: &MetadataSignature) -> Result<Option<Bytes>, Malformed> {
         let by_id = signature.signature_header.is_empty() && !signature.identifier_header.is_empty();
         if by_id && self.sections.capabilities.at_least("V3_0") {

@@ -51,8 +51,8 @@ pub static GENESIS: LazyLock<Block> = LazyLock::new(|| {
 struct Credulous;
 
 impl Host for Credulous {
-    fn identity(&self) -> &Bytes {
-        NODES[0].1.serialized()
+    fn identity(&self) -> Bytes {
+        NODES[0].1.serialized().clone()
     }
 
     fn public_key(&self, _: Key) -> &PublicKey {
@@ -81,7 +81,7 @@ pub fn key(node: usize) -> KeyId {
 }
 
 pub fn identity() -> Bytes {
-    Credulous.identity().clone()
+    Credulous.identity()
 }
 
 pub fn msp_config() -> fabric_protos::msp::MspConfig {

@@ -98,7 +98,11 @@ impl<P: FnMut(u64, u64)> Sweep<P> {
         let earlier: BTreeMap<_, _> = target.list()?.into_iter().collect();
         let mut copies = BTreeMap::new();
         loop {
-            let Some(survey) = unless_gone(log::survey(source).map(Some))? else { continue };
+            let Some(survey) = unless_gone(log::survey(source).map(Some))? else {
+                // A file may go, but not the whole folder.
+                source.list()?;
+                continue;
+            };
             let Some(end) = survey.tail.map(|tail| tail.end) else { return Ok(copies) };
             let is_due = |(id, _): &(FileId, u64)| *id < end.file && !copies.contains_key(id);
             let closed: Vec<_> = source.list()?.into_iter().filter(is_due).collect();

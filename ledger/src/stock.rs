@@ -79,10 +79,14 @@ pub struct Blocks {
 impl Blocks {
     /// Starts at block `from`; of earlier blocks only the lengths and numbers are read.
     pub fn open(location: &Path, channel: &str, from: u64) -> Result<Blocks, Error> {
-        let folder = location.join("chains").join(channel);
+        Self::in_folder(&location.join("chains").join(channel), from)
+    }
+
+    /// The same for a folder of block files, wherever it is.
+    pub fn in_folder(folder: &Path, from: u64) -> Result<Blocks, Error> {
         let sequence = |name: &str| name.strip_prefix("blockfile_")?.parse::<u64>().ok();
         let mut numbered: Vec<_> =
-            names(&folder)?.into_iter().filter_map(|name| Some((sequence(&name)?, name))).collect();
+            names(folder)?.into_iter().filter_map(|name| Some((sequence(&name)?, name))).collect();
         numbered.sort();
         let mut files = VecDeque::new();
         for (_, name) in numbered {
@@ -110,6 +114,20 @@ impl Blocks {
                 .map_err(Error::io("read", path))?;
         }
         Ok(fabric_protos::sha256_of_parts([&self.total.to_be_bytes()[..], &end]))
+    }
+
+    /// The number of the first block in the files, if they begin with one.
+    pub fn first_number(&self) -> Result<Option<u64>, Error> {
+        let Some((path, length)) = self.files.iter().find(|(_, length)| *length > 0) else { return Ok(None) };
+        let mut start = vec![0; (2 * MAX_VARINT).min(*length) as usize];
+        fs::File::open(path).and_then(|file| file.read_exact_at(&mut start, 0)).map_err(Error::io("read", path))?;
+        let mut start = &start[..];
+        Ok(decode_varint(&mut start).and_then(|_| decode_varint(&mut start)).ok())
+    }
+
+    /// The number after that of the last block passed. At the stream's end, it is the height of the files.
+    pub fn next_number(&self) -> u64 {
+        self.number
     }
 
     /// How much of [`Blocks::total_bytes`] lies behind.

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use commands::output;
 
-use crate::node;
+use crate::node::{self, Finding};
 use crate::settings::Settings;
 
 const NAME: &str = "mir-orderer";
@@ -17,6 +17,10 @@ Examples:
   mir-orderer blocks --network net --follow         Watch a channel
 
 Exit codes: 0 success, 1 failure, 2 wrong usage.";
+
+const PREFLIGHT: &str = "\
+Run it where the stock orderer runs, with the same FABRIC_CFG_PATH and ORDERER_* variables. It changes nothing, so
+that node need not stop. It fails if anything would block the swap.";
 
 /// A Byzantine fault tolerant ordering node for Hyperledger Fabric. Without a command, it starts the node.
 #[derive(Parser)]
@@ -33,6 +37,9 @@ enum Command {
         after_help = "orderer.yaml is looked for in $FABRIC_CFG_PATH, then here, then in /etc/hyperledger/fabric."
     )]
     Start,
+    /// Before a swap: list what would block it or change, from a stock node's settings and ledger
+    #[command(after_help = PREFLIGHT)]
+    Preflight,
     /// Print the version, in the form of Fabric's orderer
     Version,
     #[command(flatten)]
@@ -57,6 +64,7 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Start => start(),
+            Self::Preflight => preflight(),
             Self::Version => version(),
             Self::Operator(command) => command.run(start),
             Self::Completions { shell } => {
@@ -70,6 +78,27 @@ impl Command {
 
 fn start() -> anyhow::Result<()> {
     node::run(Settings::load()?)
+}
+
+fn preflight() -> anyhow::Result<()> {
+    let (bar, mut obstacles) = (output::progress("", 0), 0);
+    let tell = |finding| {
+        obstacles += usize::from(matches!(finding, Finding::Blocks(_)));
+        let (style, label, text) = match finding {
+            Finding::Blocks(text) => (output::BAD, "blocks ", text),
+            Finding::Changes(text) => (output::HEADING, "changes", text),
+            Finding::Fine(text) => (output::GOOD, "ok     ", text),
+        };
+        // The exit code carries the verdict even if nobody reads this.
+        _ = bar.suspend(|| output::line(format_args!("{}  {}", output::paint(style, label), output::printable(text))));
+    };
+    node::preflight(tell, |channel, done, total| {
+        bar.set_message(output::printable(channel));
+        bar.set_length(total);
+        bar.set_position(done);
+    });
+    anyhow::ensure!(obstacles == 0, "findings that would block the swap: {obstacles}");
+    Ok(())
 }
 
 /// Scripts cut these lines out of the stock orderer's output, so each is here under Fabric's name for it.

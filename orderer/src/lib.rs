@@ -8,6 +8,7 @@
 //! | `settings` | `orderer.yaml` and the `ORDERER_*` variables |
 //! | `registry` | The node's channels: opening, joining and removing |
 //! | `channel` | Drives one channel's chain |
+//! | `keyring`, `held` | The node's keys, their renewal, and which one a channel gets |
 //! | `workers` | The threads that hash and check signatures |
 //! | `grpc` | Broadcast, Deliver and Inspect |
 //! | `cluster` | Traffic between ordering nodes |
@@ -20,7 +21,9 @@ mod cluster;
 mod concerns;
 mod entry;
 mod grpc;
+mod held;
 mod http;
+mod keyring;
 mod logging;
 mod metrics;
 mod node;

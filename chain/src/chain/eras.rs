@@ -53,6 +53,7 @@ pub(super) fn membership(rules: &Arc<Rules>, era: Option<&Era>, history: &Histor
     }
     Arc::new(Membership {
         consenter: vote_keys(config).contains(&me),
+        was_consenter: history.join.is_none() && history.former.contains(&me),
         onboarding: history.join.is_some(),
         rules: rules.clone(),
         contacts,

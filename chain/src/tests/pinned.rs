@@ -10,8 +10,8 @@ use mir::{Incarnation, NodeId, Record, Roll, Slot, Stable, Standing, Status, Sum
 use crate::abilities::Abilities;
 use crate::era::BlockId;
 use crate::interface::Options;
-use crate::message::{Heartbeat, Message, Transfer};
-use crate::seal::{Annex, Share, consenter_metadata};
+use crate::message::{Heartbeat, Holdings, Message, Question, Transfer};
+use crate::seal::{Annex, RESUMABLE, Share, consenter_metadata};
 use crate::store::{Entry, encode};
 
 /// Notes each statement that it signs.
@@ -144,6 +144,35 @@ fn version_2() -> Vec<Bytes> {
     samples
 }
 
+/// Pruning, and the seal that a stock orderer resumes on.
+fn version_3() -> Vec<Bytes> {
+    let (summary, origin) =
+        (Summary::new(Kind::Config, vec![[1; 32]], [2; 32], 3500), BlockId { number: 8, hash: [4; 32] });
+    let annex = Annex { config: None, size: 3500, signers: Vec::new(), stored_at: Tail(Some(1_800_000_000)) };
+    let mut samples = vec![
+        consenter_metadata(9, Slot(300), &summary, RESUMABLE),
+        encode(&Entry::Format3),
+        annex.encode(),
+        encode(&origin),
+    ];
+    let question = Question::Landmark { after_config: 8, target: 200 };
+    let messages = [
+        Message::Heartbeat(Heartbeat {
+            height: 9,
+            mir: None,
+            busy: true,
+            wants_reply: false,
+            abilities: Tail(Some(Abilities::of(&Options { format: 3, ..Options::default() }, 3))),
+            holdings: Tail(Some(Holdings { floor: 5, content_below: 7 })),
+        }),
+        Message::Question(question),
+        Message::Question(Question::Ids { end: 200, wanted: 300 }),
+        Message::Answer { question, origin: Some(origin), parts: Vec::new() },
+    ];
+    samples.extend(messages.iter().map(|message| message.encode().head));
+    samples
+}
+
 #[track_caller]
 fn assert_pinned(samples: &[Bytes], pinned: &str) {
     let lines: Vec<String> =
@@ -186,4 +215,9 @@ fn the_bytes_of_version_1_do_not_change() {
 #[test]
 fn the_bytes_of_version_2_do_not_change() {
     assert_pinned(&version_2(), include_str!("version-2.hex"));
+}
+
+#[test]
+fn version_3_keeps_its_bytes() {
+    assert_pinned(&version_3(), include_str!("version-3.hex"));
 }

@@ -15,7 +15,7 @@ use time::format_description::well_known::Rfc3339;
 
 use super::output::{HEADING, paint, printable, say};
 use super::target::Target;
-use crate::client::{Checked, Reader};
+use crate::client::{Checked, Position, Reader};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -29,7 +29,7 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Blocks {
-    /// N, N..M (both included), N.., ..M, newest or config [default: all, or newest with --follow]
+    /// N, N..M (both included), N.., ..M, newest or config [default: all that the node keeps, or newest with --follow]
     range: Option<Range>,
     /// Read from the start of the range, and then wait for new blocks
     #[arg(short, long)]
@@ -46,7 +46,7 @@ pub struct Blocks {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Range {
-    Numbers(u64, Option<u64>),
+    Numbers(Option<u64>, Option<u64>),
     Newest,
     Config,
 }
@@ -60,9 +60,9 @@ impl FromStr for Range {
         match (text, text.split_once("..")) {
             ("newest", _) => Ok(Self::Newest),
             ("config", _) => Ok(Self::Config),
-            (_, None) => number(text).map(|only| Self::Numbers(only, Some(only))),
-            (_, Some((first, last))) => match (end(first)?.unwrap_or(0), end(last)?) {
-                (first, Some(last)) if last < first => Err("the range ends before it starts"),
+            (_, None) => number(text).map(|only| Self::Numbers(Some(only), Some(only))),
+            (_, Some((first, last))) => match (end(first)?, end(last)?) {
+                (Some(first), Some(last)) if last < first => Err("the range ends before it starts"),
                 (first, last) => Ok(Self::Numbers(first, last)),
             },
         }
@@ -77,13 +77,20 @@ impl Blocks {
         let newest = height - 1;
         let (first, last) = match self.range {
             None if self.follow => (newest, newest),
-            None => (0, newest),
-            Some(Range::Numbers(first, last)) => (first, last.unwrap_or(newest)),
+            None => (node.floor(author).await?, newest),
+            Some(Range::Numbers(Some(first), last)) => (first, last.unwrap_or(newest)),
+            Some(Range::Numbers(None, last)) => (node.floor(author).await?, last.unwrap_or(newest)),
             Some(Range::Newest) => (newest, newest),
             Some(Range::Config) => node.last_config(author).await.map(|number| (number, number))?,
         };
         let exists = if self.follow { first <= height } else { first.max(last) <= newest };
         ensure!(exists, "the newest block of {} at {} is {newest}", author.channel(), node.address());
+
+        let floor = node.floor(author).await?;
+        if first < floor || last < first && !self.follow {
+            let is_kept = first == last && !self.follow && node.head(author, Position::Number(first)).await.is_ok();
+            ensure!(is_kept, "{} has pruned the blocks below {floor}, apart from config blocks", node.address());
+        }
 
         let mut reader = Reader::open(&node, author, first, (!self.follow).then_some(last)).await?;
         if !self.json {
@@ -166,10 +173,10 @@ mod tests {
 
     #[test]
     fn a_range_includes_both_ends_and_either_may_be_left_out() {
-        assert_eq!("7".parse(), Ok(Range::Numbers(7, Some(7))));
-        assert_eq!("2..5".parse(), Ok(Range::Numbers(2, Some(5))));
-        assert_eq!("2..".parse(), Ok(Range::Numbers(2, None)));
-        assert_eq!("..5".parse(), Ok(Range::Numbers(0, Some(5))));
+        assert_eq!("7".parse(), Ok(Range::Numbers(Some(7), Some(7))));
+        assert_eq!("2..5".parse(), Ok(Range::Numbers(Some(2), Some(5))));
+        assert_eq!("2..".parse(), Ok(Range::Numbers(Some(2), None)));
+        assert_eq!("..5".parse(), Ok(Range::Numbers(None, Some(5))));
         for bad in ["", "5..2", "-1", "1..2..3", "latest"] {
             assert!(bad.parse::<Range>().is_err(), "{bad:?}");
         }

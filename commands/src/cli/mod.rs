@@ -24,7 +24,7 @@ pub enum Command {
     Submit(submit::Submit),
     Status(status::Status),
     Health(health::Health),
-    /// Work on a stopped node's ledger
+    /// Verify, back up, import or export a node's ledger
     #[command(subcommand)]
     Ledger(ledger::Command),
     Bench(bench::Bench),

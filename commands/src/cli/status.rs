@@ -38,6 +38,8 @@ struct Row {
     missing_bodies: Option<u64>,
     votes: Option<bool>,
     format: Option<u64>,
+    /// The oldest block that it keeps, apart from config blocks.
+    floor: Option<u64>,
     trouble: Option<String>,
     warnings: Vec<String>,
     error: Option<String>,
@@ -95,6 +97,7 @@ async fn ask(address: &Address, transport: &Transport, author: &Author) -> Resul
             pending: Some(status.pending),
             missing_bodies: Some(status.missing_bodies),
             votes: status.votes,
+            floor: Some(status.floor),
             trouble: status.trouble,
             warnings: status.warnings,
             format: Some(status.format.unwrap_or(1).into()),
@@ -106,7 +109,7 @@ async fn ask(address: &Address, transport: &Transport, author: &Author) -> Resul
 
 fn table(rows: &[Row]) -> anyhow::Result<()> {
     let width = rows.iter().map(|row| row.node.len()).max().unwrap_or(0);
-    let columns = "  HEIGHT     LAG   EPOCH  LEADS  PENDING  MISSING BODIES  VOTES  FORMAT";
+    let columns = "  HEIGHT     LAG   EPOCH  LEADS  PENDING  MISSING BODIES  VOTES  FORMAT     FLOOR";
     say!("{}", paint(HEADING, format!("{:width$}  {columns}", "NODE")))?;
     for row in rows {
         let node = &row.node;
@@ -114,8 +117,8 @@ fn table(rows: &[Row]) -> anyhow::Result<()> {
             say!("{node:width$}  {}", paint(BAD, printable(error)))?;
             continue;
         }
-        let [height, lag, epoch, pending, missing, format] =
-            [row.height, row.lag, row.epoch, row.pending, row.missing_bodies, row.format]
+        let [height, lag, epoch, pending, missing, format, floor] =
+            [row.height, row.lag, row.epoch, row.pending, row.missing_bodies, row.format, row.floor]
                 .map(|number| number.map_or_else(|| "-".to_owned(), |number| number.to_string()));
         let [leads, votes] = [row.leads, row.votes].map(|answer| match answer {
             Some(true) => paint(GOOD, "  yes"),
@@ -123,7 +126,7 @@ fn table(rows: &[Row]) -> anyhow::Result<()> {
             None => "    -".to_owned(),
         });
         say!(
-            "{node:width$}  {height:>8}  {lag:>6}  {epoch:>6}  {leads}  {pending:>7}  {missing:>14}  {votes}  {format:>6}"
+            "{node:width$}  {height:>8}  {lag:>6}  {epoch:>6}  {leads}  {pending:>7}  {missing:>14}  {votes}  {format:>6}  {floor:>8}"
         )?;
     }
     for (node, trouble) in rows.iter().filter_map(|row| Some((&row.node, row.trouble.as_ref()?))) {

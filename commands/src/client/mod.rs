@@ -56,6 +56,10 @@ impl Error {
         }
     }
 
+    pub fn is_not_found(&self) -> bool {
+        matches!(self, Self::Refused { status, .. } if *status == Status::NotFound as i32)
+    }
+
     fn broken(address: &Address, error: &(dyn std::error::Error + 'static)) -> Self {
         let (address, root) = (address.clone(), root_cause(error));
         // Under TLS 1.3, a server refuses a client's certificate only after the client's handshake has succeeded.

@@ -5,8 +5,8 @@ use fabric_protos::RawEnvelope;
 use fabric_protos::common::{Block, Envelope, HeaderType, Status};
 use fabric_protos::orderer::seek_info::{SeekBehavior, SeekContentType};
 use fabric_protos::orderer::{
-    BroadcastResponse, DeliverResponse, SeekInfo, SeekNewest, SeekPosition, SeekSpecified, deliver_response,
-    seek_position,
+    BroadcastResponse, DeliverResponse, SeekInfo, SeekNewest, SeekOldest, SeekPosition, SeekSpecified,
+    deliver_response, seek_position,
 };
 use futures_util::{Stream, stream};
 use http::uri::PathAndQuery;
@@ -39,6 +39,7 @@ pub struct Orderer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Position {
     Number(u64),
+    Oldest,
     Newest,
 }
 
@@ -241,6 +242,7 @@ impl Seek {
         let position = |at| SeekPosition {
             r#type: Some(match at {
                 Position::Number(number) => seek_position::Type::Specified(SeekSpecified { number }),
+                Position::Oldest => seek_position::Type::Oldest(SeekOldest {}),
                 Position::Newest => seek_position::Type::Newest(SeekNewest {}),
             }),
         };

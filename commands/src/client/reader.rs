@@ -33,7 +33,10 @@ impl Reader {
     /// Reads from `first` to `last`, or for ever.
     pub async fn open(node: &Orderer, author: &Author, first: u64, last: Option<u64>) -> Result<Self, Error> {
         let verifier = match first.checked_sub(1) {
-            Some(previous) => node.verifier_after(author, Position::Number(previous)).await?,
+            Some(previous) => match node.verifier_after(author, Position::Number(previous)).await {
+                Err(error) if error.is_not_found() => node.verifier_at_floor(author, first).await?,
+                verifier => verifier?,
+            },
             None => Verifier::default(),
         };
         if verifier.next_number() != first {
@@ -75,6 +78,18 @@ impl Orderer {
         let (header, number) = self.locate_config(author, at).await?;
         let config = self.head(author, Position::Number(number)).await?;
         Verifier::after(&header, number, entries(&config)).map_err(|flaw| self.flawed(flaw))
+    }
+
+    /// For a block whose forerunner is pruned. A config block there is taken on the node's word, as a genesis block is.
+    async fn verifier_at_floor(&self, author: &Author, first: u64) -> Result<Verifier, Error> {
+        let (header, number) = self.locate_config(author, Position::Number(first)).await?;
+        let config = self.head(author, Position::Number(number)).await?;
+        Verifier::before(&header, number, entries(&config)).map_err(|flaw| self.flawed(flaw))
+    }
+
+    /// The oldest block that the node keeps, apart from config blocks.
+    pub async fn floor(&self, author: &Author) -> Result<u64, Error> {
+        Ok(self.head(author, Position::Oldest).await?.header.unwrap_or_default().number)
     }
 
     async fn locate_config(&self, author: &Author, at: Position) -> Result<(BlockHeader, u64), Error> {

@@ -26,6 +26,8 @@ impl Flaw {
 #[derive(Default)]
 pub struct Verifier {
     tip: Option<Tip>,
+    /// The config block to begin with, while there is no tip.
+    trusted: u64,
 }
 
 struct Tip {
@@ -41,7 +43,18 @@ impl Verifier {
         let config = config_in(config_number, config_entries)?;
         Ok(Self {
             tip: Some(Tip { number: previous.number, hash: block::header_hash(previous), config, config_number }),
+            trusted: 0,
         })
+    }
+
+    /// Starts before a block whose forerunner is pruned, trusting that it names its last config rightly.
+    pub fn before(header: &BlockHeader, config_number: u64, config_entries: &[Bytes]) -> Result<Self, Flaw> {
+        if config_number == header.number {
+            return Ok(Self { tip: None, trusted: header.number });
+        }
+        let mut verifier = Self::after(&BlockHeader::default(), config_number, config_entries)?;
+        verifier.skip_to(header);
+        Ok(verifier)
     }
 
     /// The config that the next block is judged by.
@@ -50,7 +63,14 @@ impl Verifier {
     }
 
     pub fn next_number(&self) -> u64 {
-        self.tip.as_ref().map_or(0, |tip| tip.number.saturating_add(1))
+        self.tip.as_ref().map_or(self.trusted, |tip| tip.number.saturating_add(1))
+    }
+
+    /// Lets this block be the next, although the blocks before it are pruned. Only its signatures then vouch for it.
+    pub fn skip_to(&mut self, header: &BlockHeader) {
+        if let Some(tip) = self.tip.as_mut().filter(|tip| tip.number.saturating_add(1) < header.number) {
+            (tip.number, tip.hash) = (header.number - 1, header.previous_hash[..].try_into().unwrap_or_default());
+        }
     }
 
     /// Gives the MSP ids of the block's valid signers. Only a config block needs its `entries`.

@@ -1,6 +1,7 @@
 //! A client of one channel.
 
 use std::collections::HashSet;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
@@ -8,7 +9,7 @@ use bytes::Bytes;
 use channel_config::ChannelConfig;
 use commands::client::{Author, Blocks, Checked, Error, NodeStatus, Orderer, Position, Reader, Seek, Transport};
 use commands::scaffold;
-use fabric_protos::common::Block;
+use fabric_protos::common::{Block, BlockMetadataIndex};
 use fabric_protos::{Digest, RawEnvelope, block, sha256};
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
@@ -113,6 +114,45 @@ impl Channel {
             }
             Ok(())
         })
+    }
+
+    /// The node's verified blocks, from its floor on. It must not prune faster than they are read.
+    #[track_caller]
+    pub fn retained(&self, node: &Node) -> Vec<Block> {
+        eventually(&format!("the blocks that {} keeps", **node), || {
+            let (mut blocks, floor) = (Vec::new(), self.call(node, async |it| it.floor(&self.auditor).await)?);
+            self.read(node, floor, |checked| blocks.push(checked.block.clone()))?;
+            Ok(blocks)
+        })
+    }
+
+    /// Submits a transaction, and gives the number of its block. For a pruned chain, which cannot be verified whole.
+    #[track_caller]
+    pub fn commit(&self, node: &Node, data: impl Into<Bytes>) -> (RawEnvelope, u64) {
+        let envelope = self.submit(node, data);
+        let number = eventually(&format!("{} to order a transaction", **node), || {
+            self.blocks_with(node, &envelope).pop().context("it is in no block")
+        });
+        (envelope, number)
+    }
+
+    /// The numbers of the retained blocks that hold an envelope.
+    pub fn blocks_with(&self, node: &Node, envelope: &RawEnvelope) -> Vec<u64> {
+        let holds = |block: &Block| block.data.as_ref().is_some_and(|data| data.data.contains(envelope.bytes()));
+        self.retained(node).into_iter().filter(holds).filter_map(|block| Some(block.header?.number)).collect()
+    }
+
+    /// Writes the node's chain as a peer's block files, in `folder/<channel>`.
+    pub fn save_block_files(&self, node: &Node, folder: &Path) {
+        std::fs::create_dir_all(folder).unwrap();
+        let mut writer = ledger::stock::Writer::create(&folder.join(self.name())).unwrap();
+        for Block { header, data, metadata } in self.retained(node) {
+            let (entries, mut metadata) = (data.unwrap().data, metadata.unwrap());
+            // A peer notes its verdict on each transaction there.
+            metadata.metadata[BlockMetadataIndex::TransactionsFilter as usize] = vec![0; entries.len()].into();
+            writer.add(&header.unwrap(), &entries, &metadata).unwrap();
+        }
+        writer.finish().unwrap();
     }
 
     /// Asks for the whole chain on each of `streams` of one connection, and leaves the answers unread.

@@ -44,6 +44,36 @@ impl Network {
         Self { nodes: layout.nodes().map(Node::new).collect(), layout, shape, founders, _claims: claims, folder }
     }
 
+    /// A network that ran before, from a `.tar.gz` of its folder. Its nodes get free ports, and overrides for the
+    /// addresses in its channel's config.
+    pub fn unpack(archive: &Path, shape: Shape) -> Self {
+        let folder = Folder(tempfile::Builder::new().prefix("mir-test-").tempdir().unwrap());
+        let root = folder.0.path();
+        run(command("tar").arg("-xzf").arg(archive).arg("-C").arg(root)).expect_code(0);
+        let listed = scaffold::Network::open(root).unwrap().addresses().to_vec();
+        let (addresses, claims) = claim_ports(listed.len());
+        let file = root.join("network.json");
+        let mut manifest: serde_json::Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
+        manifest["nodes"] = serde_json::to_value(&addresses).unwrap();
+        fs::write(file, manifest.to_string()).unwrap();
+
+        let layout = scaffold::Network::open(root).unwrap();
+        let nodes: Vec<_> = layout.nodes().map(Node::new).collect();
+        let overrides: Vec<_> = listed.iter().zip(&addresses).map(|(old, new)| format!("{old}={new}")).collect();
+        for node in &nodes {
+            node.set("ORDERER_MIR_ADDRESSOVERRIDES", overrides.join(","));
+            node.set("ORDERER_GENERAL_LISTENPORT", node.address().port().to_string());
+            node.set("ORDERER_ADMIN_LISTENADDRESS", node.layout.admin().to_string());
+            node.set("ORDERER_OPERATIONS_LISTENADDRESS", node.layout.operations().to_string());
+        }
+        Self { founders: nodes.len(), nodes, layout, shape, _claims: claims, folder }
+    }
+
+    /// The channel that `init` wrote the genesis block of.
+    pub fn first_channel(&self) -> Channel {
+        Channel::new(&self.layout, Block::decode(fs::read(self.layout.genesis()).unwrap().as_slice()).unwrap())
+    }
+
     /// `size` running nodes, and their channel.
     pub fn running(shape: Shape, size: usize) -> (Self, Channel) {
         let network = Self::write(shape, size, 0);
@@ -75,7 +105,7 @@ impl Network {
         if self.founders < self.nodes.len() {
             return self.found(&self.genesis(self.layout.channel()).draft());
         }
-        self.join(Block::decode(fs::read(self.layout.genesis()).unwrap().as_slice()).unwrap())
+        self.join(self.first_channel().genesis)
     }
 
     /// A channel of the founders and the application organization.

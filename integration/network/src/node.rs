@@ -2,7 +2,8 @@
 
 use std::fs;
 use std::ops::Deref;
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
 use channel_config::author::{self, Organization};
@@ -12,7 +13,7 @@ use fabric_protos::common::Block;
 use http::Method;
 use prost::Message;
 
-use crate::{PATIENCE, Service, block_on, eventually, node_program};
+use crate::{PATIENCE, Ran, Service, block_on, command, eventually, node_program, run};
 
 const CHANNELS: &str = "/participation/v1/channels";
 
@@ -46,6 +47,29 @@ impl Node {
     /// Its `FileLedger.Location`.
     pub fn data(&self) -> PathBuf {
         self.home().join("data")
+    }
+
+    /// What its ledgers take on disk.
+    pub fn disk_bytes(&self) -> u64 {
+        fn bytes(path: &Path) -> u64 {
+            let own = fs::metadata(path).map_or(0, |metadata| metadata.blocks() * 512);
+            own + fs::read_dir(path).into_iter().flatten().flatten().map(|entry| bytes(&entry.path())).sum::<u64>()
+        }
+        bytes(&self.data())
+    }
+
+    /// Erases its disk, after killing it if it runs.
+    pub fn wipe(&self) {
+        if self.is_running() {
+            self.kill();
+        }
+        fs::remove_dir_all(self.data()).unwrap();
+    }
+
+    /// Runs `mir-orderer ledger ACTION` on its files.
+    pub fn ledger(&self, action: &str, flags: &[(&str, &Path)]) -> Ran {
+        let flags = flags.iter().flat_map(|(flag, path)| [flag.as_ref(), path.as_os_str()]);
+        run(command(node_program()).args(["ledger", action]).arg(self.data()).args(flags))
     }
 
     /// The one file in its MSP folder's `signcerts`.
@@ -113,6 +137,14 @@ impl Node {
             let (status, text) = self.operations("/healthz/channels");
             ensure!(status == wanted, "{status} {text}");
             Ok(text)
+        })
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, words: &str) {
+        eventually(&format!("{} to log {words:?}", self.service), || {
+            ensure!(self.log().contains(words), "it has not");
+            Ok(())
         })
     }
 

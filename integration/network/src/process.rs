@@ -162,6 +162,10 @@ impl Service {
         self.running.replace(Some(Running { child, _group: group }));
     }
 
+    pub fn is_running(&self) -> bool {
+        self.running.borrow().is_some()
+    }
+
     /// SIGKILL.
     pub fn kill(&self) {
         assert_eq!(self.exit_status(), None, "{self} had ended by itself");

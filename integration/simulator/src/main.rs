@@ -53,6 +53,9 @@ enum Command {
         /// Run only the attacks whose description holds this text
         #[arg(long, default_value = "")]
         only: String,
+        /// Also print the nodes' logs
+        #[arg(long)]
+        logs: bool,
     },
     /// Model wide-area throughput, print a table and write a plot
     Scale {
@@ -69,7 +72,10 @@ fn main() -> ExitCode {
     let passed = match Command::parse() {
         Command::Run { seeds, first, keep_going } => run(first, seeds, keep_going),
         Command::Replay { seed, trace } => replay(seed, trace),
-        Command::Attacks { nodes, latency, seconds, only } => {
+        Command::Attacks { nodes, latency, seconds, only, logs } => {
+            if logs {
+                log::print(false);
+            }
             measure_attacks(Trial { nodes: nodes.into(), latency: ms(latency), length: secs(seconds) }, &only)
         }
         Command::Scale { max_nodes, plot } => scale(max_nodes, &plot),

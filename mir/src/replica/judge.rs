@@ -154,8 +154,11 @@ impl Replica {
                 (true, false) => {
                     let is_full = leaders.len() >= self.params.stable_leaders();
                     let unexplained = if is_full { Reason::TooManyLeaders } else { Reason::Others };
+                    let is_planned = reason == Reason::Planned;
                     let reason = blame.or(self.absence(node)).unwrap_or(unexplained);
-                    self.roster[node].bench.start(self.now, blame.is_some());
+                    // Any primary may take a node back, so one that wrongs only some must be remembered by all.
+                    let is_strike = blame.is_some() || (reason == Reason::Others && !is_planned);
+                    self.roster[node].bench.start(self.now, is_strike);
                     self.outputs.push(Output::Notice(Notice::Removed { node, reason }));
                 }
                 (false, true) if !self.config.is_lone() => {

@@ -43,6 +43,8 @@ pub enum BlockError {
     NotServed,
     #[error("block {0} does not exist")]
     NotFound(u64),
+    #[error("block {0} is pruned")]
+    Pruned(u64),
     #[error("no node has supplied the body of block {0}")]
     NoBody(u64),
     #[error("the ledger is closed")]
@@ -163,7 +165,12 @@ fn read(
 ) -> Result<(Run, Vec<Digest>), BlockError> {
     let (mut blocks, mut missing) = (Vec::new(), Vec::new());
     for number in numbers.clone().take(READ_BLOCKS) {
-        let head = ledger.head(number)?.ok_or(BlockError::NotFound(number))?;
+        let head = match ledger.head(number)? {
+            Some(head) => head,
+            None if !blocks.is_empty() => break,
+            None if number < ledger.height() => return Err(BlockError::Pruned(number)),
+            None => return Err(BlockError::NotFound(number)),
+        };
         let hash = Digest::try_from(&head.header.data_hash[..]).map_err(|_| BlockError::NoBody(number))?;
         let [header, metadata] = [head.header.encode_to_vec(), head.metadata.encode_to_vec()].map(Bytes::from);
         let with_data = head.is_config || !headers_only;
@@ -197,12 +204,14 @@ fn read(
 }
 
 impl Channel {
-    /// A serialized block, if this node serves the channel.
+    /// A serialized block, if this node is one of the channel's consenters, or has been.
     pub async fn block(self: &Arc<Self>, id: BlockId) -> Result<Bytes, BlockError> {
         let state = self.state();
-        state.rules().map_err(|_| BlockError::NotServed)?;
+        if state.rules().is_err() && !state.membership.as_ref().is_some_and(|it| it.was_consenter) {
+            return Err(BlockError::NotServed);
+        }
         let number = match id {
-            BlockId::Oldest => 0,
+            BlockId::Oldest => self.floor(),
             BlockId::Newest => state.height.saturating_sub(1),
             BlockId::Number(number) => number,
             BlockId::Config => {

@@ -7,18 +7,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context as _;
-use chain::{Action, Admitted, Chain, Event, Job, Membership, Opened, Rules};
+use chain::{Action, Admitted, Chain, Event, Job, Membership, Opened, Rules, Trouble};
 use ledger::Journal;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::task::{JoinHandle, spawn_blocking, yield_now};
+use tokio::task::{JoinHandle, JoinSet, spawn_blocking, yield_now};
 use tokio::time::sleep;
-use tracing::{Span, info, warn};
+use tracing::{Instrument, Span, info, warn};
 
 use super::inbox::{Inbox, Inputs};
+use super::vetting::Vetting;
 use super::vigil::Vigil;
 use super::window::{Load, Receipt, Window};
-use super::{Channel, Phase, advice};
+use super::{Channel, Phase, advice, trial};
 use crate::cluster::{LinkEvent, Links};
 
 /// Hashing this much costs less than handing the job to another thread.
@@ -26,14 +27,18 @@ const INLINE_HASH_BYTES: usize = 8 << 10;
 const ADVICE_INTERVAL: Duration = Duration::from_mins(1);
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
+/// One stream's next requests.
+pub struct Offer {
+    pub rules: Arc<Rules>,
+    pub requests: VecDeque<Admitted>,
+    pub reply: oneshot::Sender<Receipt>,
+}
+
 pub enum Input {
     Event(Event),
-    /// One stream's next requests.
-    Offer {
-        rules: Arc<Rules>,
-        requests: VecDeque<Admitted>,
-        reply: oneshot::Sender<Receipt>,
-    },
+    Offer(Offer),
+    /// An offer whose config update has been found to leave a quorum.
+    Vetted(Offer),
     Link(LinkEvent),
     Stop(Stop),
 }
@@ -42,6 +47,8 @@ pub enum Input {
 pub enum Stop {
     #[error("the channel is closing")]
     Closing,
+    #[error("the channel goes over to a renewed key")]
+    Rekeyed,
     #[error("{0}")]
     Failed(String),
     #[error("{0}")]
@@ -61,6 +68,9 @@ pub struct Driver {
     inputs: Inputs,
     window: Window<Admitted>,
     links: Links,
+    vetting: Vetting,
+    /// Holds a task while this node follows stock orderers.
+    trial: JoinSet<()>,
     vigil: Vigil,
     next_advice: Duration,
     votes: Arc<Mutex<Journal>>,
@@ -74,11 +84,13 @@ impl Driver {
         let (inboxes, inputs) = Inputs::new();
         Self {
             inbox: inboxes.main.clone(),
-            links: Links::new(&channel.name, channel.context.clone(), inboxes),
+            links: Links::new(&channel.name, channel.context.clone(), inboxes.clone()),
             window: Window::new(Load { requests: chain::INTAKE_WINDOW_REQUESTS, bytes: chain::INTAKE_WINDOW_BYTES }),
             votes: Arc::new(votes.into()),
             intake: Arc::new(intake.into()),
             rules: None,
+            vetting: Vetting::new(channel.context.clone(), inboxes.main.clone()),
+            trial: JoinSet::new(),
             vigil: Vigil::default(),
             next_advice: Duration::ZERO,
             opened_at_config: last_config,
@@ -133,10 +145,12 @@ impl Driver {
         for input in inputs {
             match input {
                 Input::Event(event) => self.chain.handle(now, event),
-                Input::Offer { rules, requests, reply } if self.is_current(&rules) => {
-                    self.window.offer(requests, reply)
+                Input::Offer(offer) | Input::Vetted(offer) if !self.is_current(&offer.rules) => {
+                    _ = offer.reply.send(Receipt::default())
                 }
-                Input::Offer { reply, .. } => _ = reply.send(Receipt::default()),
+                Input::Offer(offer) if self.vetting.concerns(&offer) => self.vetting.start(offer),
+                Input::Offer(offer) | Input::Vetted(offer) => self.window.offer(offer.requests, offer.reply),
+                Input::Link(LinkEvent::Swapped) => self.mind_trial(),
                 Input::Link(event) => self.links.handle(event).into_iter().for_each(|it| self.chain.handle(now, it)),
                 Input::Stop(stop) => return Err(stop),
             }
@@ -153,12 +167,35 @@ impl Driver {
             }
         }
         *self.channel.report.lock() = self.chain.report();
-        self.tell_operators(now);
-        Ok(())
+        self.look_around(now)
     }
 
-    fn tell_operators(&mut self, now: Duration) {
-        let Some(trouble) = self.vigil.look(now, || self.chain.trouble()) else { return };
+    /// What is done about once a second.
+    fn look_around(&mut self, now: Duration) -> Result<(), Stop> {
+        let Some(trouble) = self.vigil.look(now, || trouble(&self.chain, &self.links)) else { return Ok(()) };
+        self.tell_operators(now, trouble);
+        let keyring = &self.channel.context.keyring;
+        match &self.rules {
+            Some(rules) if !keyring.would_choose(&**rules.host(), rules.config()) => Err(Stop::Rekeyed),
+            _ => Ok(()),
+        }
+    }
+
+    /// One Raft signature proves a block to a peer, which is too little for a node that may vote one day. So blocks
+    /// are taken on such terms only while a correct consenter runs the stock orderer.
+    fn mind_trial(&mut self) {
+        let is_wanted = self.channel.state().membership.is_some_and(|membership| {
+            let faults = membership.rules.config().consenters().len().saturating_sub(1) / 3;
+            (!membership.consenter || membership.onboarding) && self.links.stock_nodes().len() > faults
+        });
+        if !is_wanted {
+            self.trial = JoinSet::new();
+        } else if self.trial.is_empty() {
+            self.trial.spawn(trial::follow(self.channel.clone()).in_current_span());
+        }
+    }
+
+    fn tell_operators(&mut self, now: Duration, trouble: Option<Trouble>) {
         self.channel.state.send_if_modified(|state| std::mem::replace(&mut state.trouble, trouble) != state.trouble);
         if let Some(membership) = self.channel.state().membership.filter(|_| now >= self.next_advice) {
             self.next_advice = now + ADVICE_INTERVAL;
@@ -244,12 +281,15 @@ impl Driver {
     }
 
     fn reconfigure(&mut self, membership: Arc<Membership>) {
-        self.next_advice = Duration::ZERO;
+        if !self.is_current(&membership.rules) {
+            self.next_advice = Duration::ZERO;
+        }
         let channel = &self.channel;
         announce(channel.state().membership.as_deref(), &membership);
         let roots = membership.configs.iter().flat_map(|config| config.tls_roots()).collect();
         let orderer_roots = membership.configs.iter().flat_map(|config| config.orderer_tls_roots()).collect();
         channel.context.tls.set_channel_roots(&channel.name, roots, orderer_roots);
+        channel.context.keyring.set_config(&channel.name, membership.rules.config().clone());
         // A new config comes into force as its block reaches the disk, before any block can follow.
         let is_new = self.rules.is_some();
         let last_config = if is_new { self.chain.report().height.saturating_sub(1) } else { self.opened_at_config };
@@ -269,7 +309,21 @@ impl Driver {
         });
         // Were the chain to refuse one of these under the new config, its stream's later ones would be in already.
         self.window.hand_back();
+        self.mind_trial();
     }
+}
+
+/// What the chain finds, with what the links know of its cause.
+fn trouble(chain: &Chain, links: &Links) -> Option<Trouble> {
+    let Some(mut trouble) = chain.trouble() else {
+        return links.wrong_address().map(|reason| Trouble { reason, is_adrift: false });
+    };
+    if let stock @ [_, ..] = &links.stock_nodes()[..] {
+        trouble.reason += &format!(". The stock orderer still runs at {}", stock.join(", "));
+    } else if let Some(cause) = links.wrong_address() {
+        trouble.reason += &format!(". Note that {cause}");
+    }
+    Some(trouble)
 }
 
 /// Logs what is new about this node's place in the channel.

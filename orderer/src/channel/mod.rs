@@ -2,13 +2,14 @@
 //!
 //! - `supervisor`: opens the chain, and opens it again after a failure.
 //! - `driver`: feeds the chain its events and performs its actions. `inbox`: what waits for it.
-//! - `window`: flow control for clients' requests.
+//! - `window`: flow control for clients' requests. `vetting`: updates that could end the quorum.
+//! - `trial`: following a channel that stock orderers run.
 //! - `store`: the channel's files. `takeover`: importing a stock orderer's.
 //! - `blocks`: reading blocks, and waiting for their bodies.
 //! - `vigil`: telling of the chain's troubles. `advice`: and of what is doubtful in its config.
 //! - `context`: what all channels share.
 
-mod advice;
+pub(crate) mod advice;
 mod blocks;
 mod context;
 mod driver;
@@ -16,6 +17,8 @@ mod inbox;
 mod store;
 mod supervisor;
 mod takeover;
+mod trial;
+mod vetting;
 mod vigil;
 mod window;
 
@@ -33,9 +36,9 @@ use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use self::blocks::{BlockError, BlockId};
-pub(crate) use self::blocks::{Cursor, Rest};
+pub(crate) use self::blocks::{Cursor, Rest, Run};
 pub(crate) use self::context::{Context, unix_time};
-pub(crate) use self::driver::Input;
+pub(crate) use self::driver::{Input, Offer};
 use self::inbox::Inbox;
 pub(crate) use self::inbox::Inboxes;
 #[cfg(test)]
@@ -206,6 +209,11 @@ impl Channel {
         self.report.lock().clone()
     }
 
+    /// The oldest block that this node keeps, apart from config blocks.
+    pub fn floor(&self) -> u64 {
+        self.store.floor()
+    }
+
     /// The number of blocks whose body this node does not hold.
     pub fn missing_bodies(&self) -> u64 {
         self.store.missing_bodies()
@@ -232,10 +240,8 @@ impl Channel {
 
     /// Warns, now and then, of a reader that asks for a block beyond the chain that any node has.
     pub(crate) fn note_reader_ahead(&self, client: SocketAddr, block: u64) {
-        let (height, now) = (self.report.lock().cluster_height, self.context.now());
-        let mut next_warning = self.next_warning_of_a_reader.lock();
-        if block > height && now >= *next_warning {
-            *next_warning = now + READER_WARNING_INTERVAL;
+        let height = self.report.lock().cluster_height;
+        if block > height && self.may_warn_of_a_reader() {
             tracing::warn!(
                 channel = self.name,
                 %client,
@@ -243,6 +249,28 @@ impl Channel {
                  were restored from a backup that is older than its ledger, and their next block puts it on a fork"
             );
         }
+    }
+
+    /// Warns, now and then, of a reader that asks for a pruned block.
+    pub(crate) fn note_reader_behind(&self, client: SocketAddr, block: u64) {
+        if self.may_warn_of_a_reader() {
+            tracing::warn!(
+                channel = self.name,
+                %client,
+                "A reader asks for block {block}, which is pruned: this node keeps blocks from {} on. A peer must \
+                 turn to an orderer that keeps more, or join from a snapshot",
+                self.floor()
+            );
+        }
+    }
+
+    fn may_warn_of_a_reader(&self) -> bool {
+        let (now, mut next_warning) = (self.context.now(), self.next_warning_of_a_reader.lock());
+        let is_due = now >= *next_warning;
+        if is_due {
+            *next_warning = now + READER_WARNING_INTERVAL;
+        }
+        is_due
     }
 
     /// Handles one envelope as Broadcast does.
@@ -279,7 +307,7 @@ impl Channel {
     /// Hands requests to the chain, in order and as the window allows. None is taken once `rules` are out of date.
     pub(crate) async fn enqueue(&self, rules: Arc<Rules>, requests: VecDeque<Admitted>) -> Receipt {
         let (reply, receipt) = oneshot::channel();
-        self.send(Input::Offer { rules, requests, reply });
+        self.send(Input::Offer(Offer { rules, requests, reply }));
         receipt.await.unwrap_or_else(|_| Receipt { accepted: 0, refusal: Some(self.state.borrow().unavailable()) })
     }
 

@@ -1,4 +1,4 @@
-//! A channel's files. Every call here but `missing_bodies` blocks.
+//! A channel's files. Every call here but `floor` and `missing_bodies` blocks.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -7,11 +7,11 @@ use anyhow::Context as _;
 use chain::{Chain, LedgerWrite, Opened, Origin};
 use fabric_protos::common::Block;
 use ledger::{CatalogKind, Directory, Disk, Journal, Ledger, Reader};
+use location::origin;
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
 
 use super::{Channel, takeover};
-use crate::registry::origin;
 
 pub struct Store {
     pub directory: PathBuf,
@@ -42,7 +42,7 @@ impl Store {
             closed => closed.insert(self.open_files(channel)?),
         };
         let context = &channel.context;
-        let (host, options) = (context.host.clone(), context.settings.mir.options());
+        let (host, options) = (context.keyring.host(), context.settings.mir.options());
         let mut random = [0; 8];
         aws_lc_rs::rand::fill(&mut random).ok().context("the system gives no random bytes")?;
         let incarnation = chain::Incarnation(u64::from_be_bytes(random));
@@ -80,6 +80,10 @@ impl Store {
     /// `None` if the ledger is closed.
     pub fn read<T>(&self, read: impl FnOnce(&Reader) -> T) -> Option<T> {
         self.reader.read().as_ref().map(read)
+    }
+
+    pub fn floor(&self) -> u64 {
+        self.reader.try_read().and_then(|reader| reader.as_ref().map(Reader::floor)).unwrap_or(0)
     }
 
     pub fn missing_bodies(&self) -> u64 {

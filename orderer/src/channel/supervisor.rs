@@ -51,6 +51,10 @@ async fn supervise(channel: &Arc<Channel>) {
         let (reason, retry) = match stop {
             _ if channel.closing.is_cancelled() => return,
             Stop::Closing => return,
+            Stop::Rekeyed => {
+                info!("Opens the channel again, with a renewed key");
+                continue;
+            }
             Stop::Failed(reason) => (reason, retry),
             Stop::Panicked => {
                 close_files(channel).await;
@@ -90,8 +94,10 @@ async fn open(channel: &Arc<Channel>) -> Result<Driver, Stop> {
 
 async fn drive(channel: &Channel, mut driver: Driver) -> Stop {
     let stop = AssertUnwindSafe(driver.run()).catch_unwind().await.unwrap_or(Stop::Panicked);
-    if !matches!(stop, Stop::Closing) {
-        channel.enter(Phase::Failed(stop.to_string()));
+    match stop {
+        Stop::Closing => {}
+        Stop::Rekeyed => channel.enter(Phase::Opening),
+        _ => channel.enter(Phase::Failed(stop.to_string())),
     }
     driver.finish().await;
     stop

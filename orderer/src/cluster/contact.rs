@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use chain::KeyId;
@@ -10,6 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 use tracing::{Instrument, debug, warn};
 
+use super::call::Unimplemented;
 use super::dialer::{Node, PATIENCE};
 use super::outbox::Outbox;
 use super::receiver::{self, Receiver};
@@ -22,7 +25,9 @@ const RELINK: Duration = Duration::from_secs(1);
 pub struct Contact {
     pub node: Arc<Node>,
     /// By connection.
-    pub outboxes: BTreeMap<usize, Outbox>,
+    outboxes: BTreeMap<usize, Outbox>,
+    /// The links to where the node was. They serve until it answers at its new address, which may be a mistake.
+    former: Option<Box<Contact>>,
     shared: Arc<Shared>,
     _tasks: JoinSet<()>,
 }
@@ -32,16 +37,54 @@ struct Shared {
     key: KeyId,
     receiver: Receiver,
     relink: Notify,
+    runs_stock: AtomicBool,
 }
 
 impl Contact {
     pub fn dial(channel: &Arc<str>, key: KeyId, node: Arc<Node>, receiver: Receiver) -> Self {
-        let shared = Arc::new(Shared { channel: channel.clone(), key, receiver, relink: Notify::new() });
+        let (relink, runs_stock) = Default::default();
+        let shared = Arc::new(Shared { channel: channel.clone(), key, receiver, relink, runs_stock });
         let mut tasks = JoinSet::new();
         for connection in 0..node.connections() {
             tasks.spawn(shared.clone().keep_up(node.clone(), connection).in_current_span());
         }
-        Self { node, outboxes: BTreeMap::new(), shared, _tasks: tasks }
+        Self { node, outboxes: BTreeMap::new(), former: None, shared, _tasks: tasks }
+    }
+
+    /// The same contact at `node`, for which `dial` is called if that is new.
+    pub fn moved(mut self, node: &Arc<Node>, dial: impl FnOnce() -> Self) -> Self {
+        if Arc::ptr_eq(&self.node, node) {
+            return self;
+        }
+        let working = self.former.take().unwrap_or_else(|| Box::new(self));
+        if Arc::ptr_eq(&working.node, node) { *working } else { Self { former: Some(working), ..dial() } }
+    }
+
+    /// Takes a link that has come up, and tells whether it is still wanted.
+    pub fn add(&mut self, node: &Arc<Node>, connection: usize, outbox: Outbox) -> bool {
+        if !Arc::ptr_eq(&self.node, node) {
+            return self.former.as_mut().is_some_and(|former| former.add(node, connection, outbox));
+        }
+        self.outboxes.insert(connection, outbox);
+        self.former.take_if(|_| self.outboxes.len() == node.connections());
+        true
+    }
+
+    /// The links to send on, by connection.
+    pub fn outboxes(&self) -> impl Iterator<Item = (usize, &Outbox)> + Clone {
+        let former = self.former.iter().flat_map(|former| &former.outboxes);
+        let unreplaced = former.filter(|(connection, _)| !self.outboxes.contains_key(connection));
+        self.outboxes.iter().chain(unreplaced).map(|(&connection, outbox)| (connection, outbox))
+    }
+
+    /// Whether the node has yet to answer at its new address, and where it was.
+    pub fn former_address(&self) -> Option<&str> {
+        self.former.as_ref().map(|former| &*former.node.name).filter(|name| *name != self.node.name)
+    }
+
+    /// Whether a stock orderer answered when the node was last asked for a link.
+    pub fn runs_stock(&self) -> bool {
+        self.shared.runs_stock.load(Relaxed)
     }
 
     /// The node has just dialed us, so whatever is down is worth trying at once.
@@ -57,11 +100,15 @@ impl Shared {
         loop {
             let relink = self.relink.notified();
             let (outbox, frames) = Outbox::new(self.receiver.metrics.cluster_sent_bytes.clone());
-            match node.link(&self.channel, connection, frames).await {
+            let linked = node.link(&self.channel, connection, frames).await;
+            let runs_stock = linked.as_ref().is_err_and(anyhow::Error::is::<Unimplemented>);
+            if self.runs_stock.swap(runs_stock, Relaxed) != runs_stock {
+                self.tell(LinkEvent::Swapped);
+            }
+            match linked {
                 Ok(body) => {
-                    let up =
-                        LinkEvent::Dialed { contact: self.key, node: node.clone(), connection, outbox: outbox.clone() };
-                    let _ = self.receiver.inboxes.main.send(Input::Link(up));
+                    let (contact, node) = (self.key, node.clone());
+                    self.tell(LinkEvent::Dialed { contact, node, connection, outbox: outbox.clone() });
                     self.receiver.run(connection, &mut receiver::inbound(body, 0)).await;
                     (refused_since, warned) = (None, false);
                     drop(outbox);
@@ -70,7 +117,7 @@ impl Shared {
                 }
                 Err(error) => {
                     let lasted = refused_since.get_or_insert_with(Instant::now).elapsed();
-                    if connection == VOTES && !warned && lasted > PATIENCE {
+                    if connection == VOTES && !warned && lasted > PATIENCE && !runs_stock {
                         warn!(node = %node.name, "Another node refuses this channel's link: {error:#}");
                         warned = true;
                     }
@@ -80,5 +127,9 @@ impl Shared {
                 }
             }
         }
+    }
+
+    fn tell(&self, event: LinkEvent) {
+        let _ = self.receiver.inboxes.main.send(Input::Link(event));
     }
 }

@@ -1,24 +1,48 @@
 //! TLS proves that a caller holds its TLS key, and its MSP key signs that TLS key. The signature is worthless on
 //! anyone else's connection, so it needs no nonce and is made once.
 
+use std::sync::Arc;
+
+use anyhow::Context;
 use bytes::Bytes;
 use chain::{KeyId, PROTOCOL_VERSION};
 use fabric_protos::msp::SerializedIdentity;
 use msp::{PublicKey, Signer};
 use prost::Message;
+use tokio::sync::OnceCell;
+use tokio::task::spawn_blocking;
 
+use crate::keyring::Keyring;
 use crate::proto::Hello;
 
 const LABEL: &[u8] = b"mir-orderer cluster TLS key\0";
 
-/// This node's hello, still without a channel and a connection.
-pub fn hello(signer: &Signer, tls_key: &PublicKey) -> Hello {
-    Hello {
-        protocol_version: PROTOCOL_VERSION,
-        identity: signer.serialized().clone(),
-        signature: signer.sign(&statement(tls_key)),
-        ..Hello::default()
+/// Makes this node's hellos for one pair of its keys.
+pub struct Greeter {
+    keyring: Arc<Keyring>,
+    msp_key: PublicKey,
+    tls_key: PublicKey,
+    signature: OnceCell<Bytes>,
+}
+
+impl Greeter {
+    pub fn new(keyring: Arc<Keyring>, msp_key: PublicKey, tls_key: PublicKey) -> Self {
+        Self { keyring, msp_key, tls_key, signature: OnceCell::new() }
     }
+
+    /// A hello that still lacks its channel and connection. The first may wait for a token.
+    pub async fn hello(&self) -> anyhow::Result<Hello> {
+        let signer = self.keyring.signer(&self.msp_key).context("this node has given up that enrollment key")?;
+        let sign = async || {
+            let (signer, statement) = (signer.clone(), statement(&self.tls_key));
+            anyhow::Ok(spawn_blocking(move || signer.try_sign(&statement)).await??)
+        };
+        Ok(hello(&signer, self.signature.get_or_try_init(sign).await?.clone()))
+    }
+}
+
+fn hello(signer: &Signer, signature: Bytes) -> Hello {
+    Hello { protocol_version: PROTOCOL_VERSION, identity: signer.serialized().clone(), signature, ..Hello::default() }
 }
 
 fn statement(tls_key: &PublicKey) -> Vec<u8> {
@@ -55,6 +79,10 @@ mod tests {
     use msp::issue::{Organization, Role, Source};
 
     use super::*;
+
+    fn hello(signer: &Signer, tls_key: &PublicKey) -> Hello {
+        super::hello(signer, signer.sign(&statement(tls_key)))
+    }
 
     fn signers() -> [Signer; 3] {
         let organization = Organization::new("OrdererMSP", "example.com", Source::Random).unwrap();

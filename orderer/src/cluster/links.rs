@@ -40,6 +40,8 @@ pub enum LinkEvent {
     Message { from: Sender, message: Message, place: Place, ration: Option<Arc<Ration>> },
     /// A link to a contact is up. `node` tells it from one to the contact's former address.
     Dialed { contact: KeyId, node: Arc<Node>, connection: usize, outbox: Outbox },
+    /// A contact has been found to run the stock orderer, or no longer to.
+    Swapped,
     /// `turn` is its place among the handshakes under way.
     Accepted {
         turn: OwnedSemaphorePermit,
@@ -97,13 +99,15 @@ impl Links {
 
         let mut former = std::mem::take(&mut self.contacts);
         for consenter in &membership.contacts {
-            let (key, node) = (KeyId(consenter.vote_key.id()), self.context.dialer.node(consenter));
-            let kept = former.remove(&key).filter(|contact| Arc::ptr_eq(&contact.node, &node));
-            let contact = kept.unwrap_or_else(|| {
-                let gate = self.consenter_gate(key);
-                let receiver = self.receiver(Sender::Dialed(key), gate, self.packet_limit.clone());
-                Contact::dial(&self.channel, key, node, receiver)
-            });
+            let key = KeyId(consenter.vote_key.id());
+            let node = self.context.dialer.node(consenter, &**membership.rules.host());
+            let gate = self.consenter_gate(key);
+            let receiver = self.receiver(Sender::Dialed(key), gate, self.packet_limit.clone());
+            let dial = || Contact::dial(&self.channel, key, node.clone(), receiver);
+            let contact = match former.remove(&key) {
+                Some(contact) => contact.moved(&node, dial),
+                None => dial(),
+            };
             self.contacts.insert(key, contact);
         }
         // A caller whose standing has changed dials again, and so gets the limits that go with it.
@@ -127,10 +131,9 @@ impl Links {
                 Some(Event::Message { from, message })
             }
             LinkEvent::Dialed { contact: key, node, connection, outbox } => {
-                let contact = self.contacts.get_mut(&key).filter(|contact| Arc::ptr_eq(&contact.node, &node))?;
-                contact.outboxes.insert(connection, outbox);
-                Some(Event::Connected(key))
+                self.contacts.get_mut(&key)?.add(&node, connection, outbox).then_some(Event::Connected(key))
             }
+            LinkEvent::Swapped => None,
             LinkEvent::Accepted { turn: _turn, caller, mut standing, admitted_by, connection, inbound, outbox } => {
                 let membership = self.membership.as_ref()?;
                 if !Arc::ptr_eq(membership, &admitted_by) {
@@ -142,6 +145,36 @@ impl Links {
                 None
             }
         }
+    }
+
+    /// The addresses at which a stock orderer answers.
+    pub fn stock_nodes(&self) -> Vec<&str> {
+        let stock = self.contacts.values().filter(|contact| contact.runs_stock());
+        let mut names: Vec<_> = stock.map(|contact| &*contact.node.name).collect();
+        names.sort_unstable();
+        names
+    }
+
+    /// An address in the config at which its consenter is not found.
+    pub fn wrong_address(&self) -> Option<String> {
+        const WAY_OUT: &str = "Correct the address by a config update, or for now with Mir.AddressOverrides";
+        let membership = self.membership.as_ref()?;
+        membership.contacts.iter().find_map(|expected| {
+            let contact = self.contacts.get(&KeyId(expected.vote_key.id()))?;
+            let (id, address) = (expected.id, &contact.node.name);
+            let key = contact.node.answering_key().filter(|key| *key != expected.server_tls_key);
+            let mut consenters = membership.rules.config().consenters().iter();
+            if let Some(other) = consenters.find(|other| Some(&other.server_tls_key) == key.as_ref()) {
+                return Some(format!(
+                    "at {address}, consenter {id}'s address, the key of {} answers. {WAY_OUT}",
+                    other.id
+                ));
+            }
+            let former = contact.former_address()?;
+            Some(format!(
+                "consenter {id} has yet to answer at {address}, so {former} is used until a restart. {WAY_OUT}"
+            ))
+        })
     }
 
     /// Why the chain must not hear an outsider's message. It is judged now, since the config may have changed while
@@ -181,8 +214,8 @@ impl Links {
 
     /// The least busy link of a lane to a node, and how much may wait on it.
     fn route(&self, key: KeyId, votes: bool) -> Option<(&Outbox, usize)> {
-        let dialed = self.contacts.get(&key).into_iter().flat_map(|contact| &contact.outboxes);
-        let dialed = dialed.map(|(&connection, outbox)| (connection, outbox, OUTBOX_BYTES));
+        let dialed = self.contacts.get(&key).into_iter().flat_map(Contact::outboxes);
+        let dialed = dialed.map(|(connection, outbox)| (connection, outbox, OUTBOX_BYTES));
         let accepted = self.callers.of(key).map(|link| {
             let limit = if link.standing.known_as().is_some() { OUTBOX_BYTES } else { READER_OUTBOX_BYTES };
             (link.connection, &link.outbox, limit)

@@ -4,18 +4,21 @@
 //! those; it sends on a link that another node dialed only when it has none of its own to that node. An *outsider*
 //! is a caller that is not one of the channel's present consenters.
 //!
-//! - `dialer`: connections, which all channels share.
+//! - `dialer`: connections, which all channels share. `call`: making one, and calls on it.
+//! - `probe`: whether the consenters that a config update names are there.
 //! - `handshake`: how a caller proves its keys. `standing`: what that entitles it to. `service`: accepting a link.
 //! - `links`: one channel's links, and which of them takes a message. `contact` dials them; `callers` dialed them.
 //! - `outbox`, `receiver`: the two directions of a link.
 //! - `room`: how much of a sender's may wait for the driver. `ration`: how fast outsiders are read.
 
+pub(crate) mod call;
 mod callers;
 mod contact;
 mod dialer;
 mod handshake;
 mod links;
 mod outbox;
+mod probe;
 mod ration;
 mod receiver;
 mod room;
@@ -26,9 +29,13 @@ use prometheus::IntGauge;
 
 pub(crate) use self::dialer::Dialer;
 pub(crate) use self::links::{LinkEvent, Links};
+pub(crate) use self::probe::vet;
+pub(crate) use self::receiver::inbound;
 pub use self::service::add_to;
 
 const PATH: &str = "/mir.Cluster/Link";
+/// TLS has settled who is at the other end, so this is a formality.
+const AUTHORITY: &str = "cluster";
 
 /// The most connections for bodies between two nodes.
 pub(crate) const MAX_CONNECTIONS: usize = 16;

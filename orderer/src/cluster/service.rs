@@ -18,7 +18,7 @@ use tracing::debug;
 use super::handshake::Proven;
 use super::outbox::Outbox;
 use super::standing::{Denial, Standing};
-use super::{LinkEvent, MAX_CONNECTIONS, PATH, receiver};
+use super::{LinkEvent, MAX_CONNECTIONS, PATH, probe, receiver};
 use crate::channel::Input;
 use crate::grpc::{Methods, outbound};
 use crate::proto::{Piece, piece};
@@ -48,6 +48,7 @@ impl Service {
 pub fn add_to(methods: Methods, registry: Arc<Registry>) -> Methods {
     let turns = || Arc::new(Semaphore::new(HANDSHAKES));
     let service = Arc::new(Service { registry, consenter_turns: turns(), other_turns: turns() });
+    let methods = methods.with(probe::PATH, service.registry.context().keyring.clone(), probe::answer);
     methods.with(PATH, service, |service, caller, body| async move {
         let accepted = accept(&service, &caller, body).await;
         // Nodes join a channel one after another, so this is ordinary. The caller warns if it goes on.

@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::parse_envelope;
-use crate::channel::{Candidate, Channel, Input, Receipt, bad_request, check_failed, no_such_channel};
+use crate::channel::{Candidate, Channel, Input, Offer, Receipt, bad_request, check_failed, no_such_channel};
 use crate::metrics::Metrics;
 use crate::registry::Registry;
 
@@ -56,7 +56,7 @@ pub fn check_and_offer(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check 
     let checked = registry.context().workers.for_client(move || {
         let checked = Checked::all(&shared, messages);
         if let Some(Group { channel, rules, requests }) = Group::at_front_of(&checked) {
-            channel.send(Input::Offer { rules, requests, reply });
+            channel.send(Input::Offer(Offer { rules, requests, reply }));
         }
         checked
     });

@@ -1,6 +1,7 @@
 //! Deliver: each request on a stream gets its blocks and then a status, and any status but SUCCESS ends the stream.
 
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -22,7 +23,7 @@ use super::inbound::Inbound;
 use super::outbound::{self, Frames, Session, field_size};
 use super::readers::{REQUESTS_PER_IDENTITY, Seat};
 use super::{Services, parse_envelope, seek};
-use crate::channel::{Channel, Cursor, NotServed, Phase, Rest, State, bad_request};
+use crate::channel::{BlockError, Channel, Cursor, NotServed, Phase, Rest, Run, State, bad_request};
 use crate::concerns;
 use crate::tls::Caller;
 
@@ -51,7 +52,9 @@ struct Deliver {
 /// A request that has passed every check.
 struct Request {
     access: Access,
+    client: SocketAddr,
     seek: SeekInfo,
+    has_read: bool,
     cursor: Cursor,
     /// Of a block that has been begun.
     rest: Option<Rest>,
@@ -117,11 +120,11 @@ impl Deliver {
         if let Some(Type::Specified(start)) = seek.start.as_ref().and_then(|start| start.r#type) {
             channel.note_reader_ahead(self.caller.address, start.number);
         }
-        let numbers = seek::resolve(&seek, height)
+        let numbers = seek::resolve(&seek, channel.floor(), height)
             .map_err(|status| refuse(status, format!("cannot seek {seek:?} at height {height}")))?;
         let headers_only = seek.content_type() == SeekContentType::HeaderWithSig;
         let (changes, cursor) = (channel.watch(), Cursor::new(channel, numbers, headers_only));
-        Ok(Request { access, seek, cursor, rest: None, changes, _seat })
+        Ok(Request { access, client: self.caller.address, seek, has_read: false, cursor, rest: None, changes, _seat })
     }
 
     fn complete(&mut self, success: bool) {
@@ -161,7 +164,7 @@ impl Request {
         }
         let read = async {
             self.wait_for_block().await?;
-            let run = self.cursor.read().await.map_err(unavailable)?;
+            let run = self.read().await?;
             let state = self.access.channel.state();
             self.access.authorize(services, rules(&state)?).await.map(|()| run)
         };
@@ -185,6 +188,28 @@ impl Request {
         }
         out.charge(run.share);
         Ok(Ok(()))
+    }
+
+    async fn read(&mut self) -> Result<Run, Refusal> {
+        let from_oldest = matches!(self.seek.start.as_ref().and_then(|start| start.r#type), Some(Type::Oldest(_)));
+        loop {
+            let (read, channel) = (self.cursor.read().await, &self.access.channel);
+            match read {
+                // The floor has risen since the request came.
+                Err(BlockError::Pruned(number)) if from_oldest && !self.has_read && number < channel.floor() => {
+                    let numbers = seek::resolve(&self.seek, channel.floor(), channel.state().height);
+                    self.cursor.numbers = numbers.map_err(|status| refuse(status, "those blocks are pruned"))?;
+                }
+                Err(cause @ BlockError::Pruned(number)) => {
+                    channel.note_reader_behind(self.client, number);
+                    return Err(refuse(Status::NotFound, cause));
+                }
+                read => {
+                    self.has_read = true;
+                    return read.map_err(unavailable);
+                }
+            }
+        }
     }
 
     async fn wait_for_block(&mut self) -> Result<(), Refusal> {

@@ -48,6 +48,7 @@ async fn inspect(services: &Services, caller: &Caller, envelope: RawEnvelope) ->
     let report = access.channel.report();
     Ok(NodeStatus {
         height: state.height,
+        floor: report.floor,
         epoch: report.epoch,
         leads: report.leads,
         votes: Some(state.membership.as_ref().is_some_and(|it| it.consenter) && report.abstains.is_none()),

@@ -6,13 +6,14 @@ use fabric_protos::common::Status;
 use fabric_protos::orderer::SeekInfo;
 use fabric_protos::orderer::seek_position::Type;
 
-/// The block numbers to send from a chain of this height. As in Fabric, a stop that falls below the start without
+/// The block numbers to send from a chain of this floor and height. As in Fabric, a stop that falls below the start without
 /// being a number is never reached.
-pub fn resolve(seek: &SeekInfo, height: u64) -> Result<RangeInclusive<u64>, Status> {
+pub fn resolve(seek: &SeekInfo, floor: u64, height: u64) -> Result<RangeInclusive<u64>, Status> {
     let (Some(start), Some(stop)) = (&seek.start, &seek.stop) else { return Err(Status::BadRequest) };
-    let newest = height.saturating_sub(1);
+    // The ledger shows a leap a moment before the height does.
+    let newest = height.saturating_sub(1).max(floor);
     let first = match &start.r#type {
-        Some(Type::Oldest(_)) => 0,
+        Some(Type::Oldest(_)) => floor,
         Some(Type::Newest(_)) => newest,
         Some(Type::NextCommit(_)) => height,
         Some(Type::Specified(start)) if start.number <= height => start.number,
@@ -64,14 +65,14 @@ mod tests {
         for (start, stop, expected) in cases {
             let [start, stop] = [start, stop].map(|r#type| Some(SeekPosition { r#type }));
             let seek = SeekInfo { start, stop, ..Default::default() };
-            assert_eq!(resolve(&seek, 5), expected, "{seek:?}");
+            assert_eq!(resolve(&seek, 0, 5), expected, "{seek:?}");
         }
     }
 
     #[test]
     fn both_ends_must_be_present() {
         let start = Some(SeekPosition { r#type: OLDEST });
-        assert_eq!(resolve(&SeekInfo { start, ..Default::default() }, 5), Err(Status::BadRequest));
-        assert_eq!(resolve(&SeekInfo { stop: start, ..Default::default() }, 5), Err(Status::BadRequest));
+        assert_eq!(resolve(&SeekInfo { start, ..Default::default() }, 0, 5), Err(Status::BadRequest));
+        assert_eq!(resolve(&SeekInfo { stop: start, ..Default::default() }, 0, 5), Err(Status::BadRequest));
     }
 }

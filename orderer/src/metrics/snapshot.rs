@@ -65,7 +65,7 @@ impl Snapshot {
         set
     }
 
-    fn gauges(&self) -> [(&'static str, &'static str, u64); 16] {
+    fn gauges(&self) -> [(&'static str, &'static str, u64); 17] {
         let report = &self.report;
         let code = |names: [&str; 4], name| names.iter().position(|known| *known == name).unwrap_or(0) as u64;
         let status = code(["inactive", "active", "onboarding", "failed"], self.status);
@@ -79,6 +79,7 @@ impl Snapshot {
             ("consensus_BFT_committed_block_number", "The newest sealed block.", self.height.saturating_sub(1)),
             ("consensus_BFT_is_leader", "1 if this node is one of the leaders.", report.leads.into()),
             ("consensus_BFT_leader_id", "The epoch's primary; 0 between epochs.", primary.into()),
+            ("mir_ledger_floor", "The oldest block that is kept, apart from config blocks.", report.floor),
             ("mir_epoch", "The epoch, counted from the last config block.", report.epoch),
             ("mir_leaders", "Leaders of the epoch; 0 between epochs.", report.leaders.len() as u64),
             ("mir_pending_requests", "Requests held here that are in no sealed block.", report.pending as u64),

@@ -1,15 +1,14 @@
-//! Watches this node's own certificates: their dates, and their renewal on disk.
+//! Watches the dates of this node's own certificates.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use time::OffsetDateTime;
 
+use super::identity::RENEWAL_INTERVAL;
 use crate::concerns::{Concern, Dates, OWN_CERTIFICATES, date};
-use crate::tls::{OwnCertificate, Tls};
+use crate::tls::OwnCertificate;
 
-const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
 /// Ordering goes on when these have expired.
 const DISPENSABLE: [&str; 2] = ["admin_tls", "operations_tls"];
 
@@ -26,15 +25,6 @@ pub fn refuse_expired(certificates: &[OwnCertificate], now: i64) -> Result<()> {
     Ok(())
 }
 
-/// Reads the TLS files again and again, since a mounted secret is replaced in ways that no file watcher sees reliably.
-pub async fn renew(tls: Arc<Tls>) {
-    loop {
-        tokio::time::sleep(RENEWAL_INTERVAL).await;
-        let tls = tls.clone();
-        _ = tokio::task::spawn_blocking(move || tls.renew(OffsetDateTime::now_utc().unix_timestamp())).await;
-    }
-}
-
 /// Keeps the concerns about their dates current.
 pub async fn remind(certificates: impl Fn() -> Vec<OwnCertificate>, threshold: Duration) {
     loop {
@@ -44,10 +34,9 @@ pub async fn remind(certificates: impl Fn() -> Vec<OwnCertificate>, threshold: D
     }
 }
 
-fn concern(certificate: &OwnCertificate, threshold: Duration, now: i64) -> Option<Concern> {
+pub fn concern(certificate: &OwnCertificate, threshold: Duration, now: i64) -> Option<Concern> {
     let OwnCertificate { role, file, not_before, not_after, .. } = certificate;
-    let renewal = if *role == "enrollment" { "renew it and restart the node" } else { "renew it" };
-    let fate = Dates::judge(*not_before..=*not_after, threshold, now)?.explain(renewal);
+    let fate = Dates::judge(*not_before..=*not_after, threshold, now)?.explain("renew it");
     Some(Concern { text: format!("The {role} certificate in {} {fate}", file.setting), file: Some(file.path.clone()) })
 }
 

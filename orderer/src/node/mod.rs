@@ -2,13 +2,14 @@
 //!
 //! - `listener`: sockets, limits on connections, handshakes.
 //! - `protocols`: HTTP/2 and HTTP/1.1 on a connection. `streams`: the limit on a port's streams.
-//! - `identity`: its MSP certificate and key.
-//! - `expiry`: the dates and the renewal of this node's certificates.
+//! - `identity`: reading its certificates and keys, at the start and again. `expiry`: their dates.
+//! - `preflight`: what a start in place of a stock orderer would find.
 //! - `signals`: stopping, and reporting on request.
 
 mod expiry;
 mod identity;
 mod listener;
+mod preflight;
 mod protocols;
 mod signals;
 mod streams;
@@ -17,16 +18,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use msp::Signer;
 use time::OffsetDateTime;
 use tokio::task::JoinSet;
 
 use crate::metrics::Metrics;
 use crate::registry::Registry;
-use crate::settings::{PemFile, Settings};
-use crate::tls::{OwnCertificate, Tls};
+use crate::settings::Settings;
+use crate::tls::Tls;
 use crate::{cluster, grpc, http, logging};
 use listener::{Limits, Listener};
+pub use preflight::{Finding, preflight};
 use protocols::{serve_grpc, serve_http};
 use signals::stop_signal;
 
@@ -67,23 +68,22 @@ impl Node {
     async fn start(settings: Arc<Settings>) -> Result<Self> {
         let general = &settings.general;
         let in_settings = || format!("cannot start with {}", settings.file.display());
-        let (signer, tls, enrollment) = load_identity(&settings).with_context(in_settings)?;
+        let keyring = identity::load(&settings).with_context(in_settings)?;
         let certificates = {
-            let tls = tls.clone();
-            move || [vec![enrollment.clone()], tls.certificates()].concat()
+            let (settings, keyring) = (settings.clone(), keyring.clone());
+            move || identity::certificates(&settings, &keyring)
         };
         if !general.authentication.no_expiration_checks {
             let now = OffsetDateTime::now_utc().unix_timestamp();
             expiry::refuse_expired(&certificates(), now).with_context(in_settings)?;
         }
         let metrics = Metrics::new();
-        let ports = Ports::bind(&settings, &tls, &metrics).await.with_context(in_settings)?;
+        let ports = Ports::bind(&settings, &keyring.tls, &metrics).await.with_context(in_settings)?;
         let mut services = JoinSet::new();
         services.spawn(expiry::remind(certificates.clone(), general.cluster.cert_expiration_warning_threshold));
-        services.spawn(expiry::renew(tls.clone()));
+        services.spawn(identity::renew(settings.clone(), keyring.clone()));
 
-        let registry =
-            Registry::open(settings.clone(), signer, tls, metrics.clone()).await.with_context(in_settings)?;
+        let registry = Registry::open(settings.clone(), keyring, metrics.clone()).await.with_context(in_settings)?;
         // A large ledger takes longer to open than a liveness probe waits.
         let operations = http::operations(registry.clone(), &settings, metrics.clone(), certificates);
         services.spawn(serve_http(ports.operations, operations));
@@ -121,16 +121,6 @@ impl Node {
         tracing::info!("Stopped");
         Ok(())
     }
-}
-
-fn load_identity(settings: &Settings) -> Result<(Arc<Signer>, Arc<Tls>, OwnCertificate)> {
-    let signer = identity::load_signer(settings)?;
-    let tls = Tls::load(settings)?;
-    let file =
-        PemFile { setting: "General.LocalMSPDir".into(), path: settings.general.local_msp_dir.join("signcerts") };
-    let (not_before, not_after) = (signer.not_before(), signer.not_after());
-    let enrollment = OwnCertificate { role: "enrollment", file, not_before, not_after, time_shift: Duration::ZERO };
-    Ok((Arc::new(signer), tls, enrollment))
 }
 
 struct Ports {

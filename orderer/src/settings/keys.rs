@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::source::{Base, Source};
 use super::{
     Address, AddressOverride, Authentication, Backfill, ChannelParticipation, Cluster, Endpoint, FileLedger, General,
-    Keepalive, KeyPair, Metrics, Mir, PemFile, ServerTls, Settings, Throttling, bccsp, ignored,
+    Keepalive, KeyPair, Metrics, Mir, PemFile, Retention, ServerTls, Settings, Throttling, bccsp, ignored,
 };
 
 const MAX_PORT: u64 = u16::MAX as u64;
@@ -207,6 +207,11 @@ fn mir(source: &mut Source) -> Result<Mir> {
     let backfills = [("always", Backfill::Always), ("on-demand", Backfill::OnDemand)];
     Ok(Mir {
         backfill: source.choice("Mir.Backfill", &backfills)?.unwrap_or(default.backfill),
+        retention: Retention {
+            bytes: source.large_size("Mir.RetainBytes")?,
+            blocks: source.number("Mir.RetainBlocks", u64::MAX)?,
+            age: Some(source.duration("Mir.RetainAge", Duration::ZERO)?).filter(|age| !age.is_zero()),
+        },
         max_leaders: source.number("Mir.MaxLeaders", u32::MAX.into())?,
         narrow: source.flag("Mir.Narrow", default.narrow)?,
         format: source.number("Mir.Format", chain::NEWEST_FORMAT.into())?.unwrap_or(default.format),
@@ -216,6 +221,7 @@ fn mir(source: &mut Source) -> Result<Mir> {
         stand_in_timeout: source.duration("Mir.StandInTimeout", default.stand_in_timeout)?,
         force_vote: source.flag("Mir.ForceVote", default.force_vote)?,
         force_takeover: source.flag("Mir.ForceTakeover", default.force_takeover)?,
+        force_update: source.flag("Mir.ForceUpdate", false)?,
     })
 }
 
@@ -228,7 +234,7 @@ fn host(text: &str) -> Result<String, String> {
     Ok(host.to_owned())
 }
 
-fn host_and_port(text: &str) -> Result<Address, String> {
+pub fn host_and_port(text: &str) -> Result<Address, String> {
     let address = || {
         let (name, port) = text.rsplit_once(':')?;
         Some(Address { host: host(name).ok()?, port: port.parse().ok()? })

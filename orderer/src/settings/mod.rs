@@ -20,8 +20,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-pub use chain::Backfill;
+pub use chain::{Backfill, Retention};
 
+pub use keys::host_and_port;
 use source::{Source, VARIABLE_PREFIX};
 
 /// Far above any real settings file or bundle of certificates.
@@ -155,6 +156,7 @@ pub struct ChannelParticipation {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Mir {
     pub backfill: Backfill,
+    pub retention: Retention,
     pub max_leaders: Option<usize>,
     pub narrow: bool,
     pub format: u32,
@@ -165,6 +167,8 @@ pub struct Mir {
     pub stand_in_timeout: Duration,
     pub force_vote: bool,
     pub force_takeover: bool,
+    /// Admit a config update even if it may end the quorum.
+    pub force_update: bool,
 }
 
 impl Settings {
@@ -196,6 +200,7 @@ impl Mir {
     pub fn options(&self) -> chain::Options {
         chain::Options {
             backfill: self.backfill,
+            retention: self.retention,
             max_leaders: self.max_leaders,
             narrow: self.narrow,
             format: self.format,

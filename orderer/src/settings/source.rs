@@ -130,9 +130,19 @@ impl Source {
 
     pub fn size(&mut self, key: &str, default: usize) -> Result<usize> {
         let size = self.get(key, |text| {
-            parse_size(text).ok_or_else(|| format!("{text:?} is not a size below 4 GB; write it like 1048576 or 1 MB"))
+            parse_size(text)
+                .and_then(|size| u32::try_from(size).ok())
+                .ok_or_else(|| format!("{text:?} is not a size below 4 GB; write it like 1048576 or 1 MB"))
         })?;
         Ok(size.filter(|size| *size != 0).map_or(default, |size| size as usize))
+    }
+
+    /// A size on disk. 0 is as good as none.
+    pub fn large_size(&mut self, key: &str) -> Result<Option<u64>> {
+        let size = self.get(key, |text| {
+            parse_size(text).ok_or_else(|| format!("{text:?} is not a size; write it like 500 MB or 2 TB"))
+        })?;
+        Ok(size.filter(|size| *size != 0))
     }
 
     pub fn duration(&mut self, key: &str, default: Duration) -> Result<Duration> {
@@ -262,13 +272,13 @@ fn split_list(text: &str) -> Vec<String> {
 
 /// Tools that pass a file through JSON write a large number as `1.048576e+08`.
 fn parse_whole(text: &str) -> Option<u64> {
-    let is_whole = |float: &f64| float.fract() == 0.0 && (0.0..=f64::from(u32::MAX)).contains(float);
+    let is_whole = |float: &f64| float.fract() == 0.0 && (0.0..=(1u64 << f64::MANTISSA_DIGITS) as f64).contains(float);
     text.parse().ok().or_else(|| text.parse().ok().filter(is_whole).map(|float| float as u64))
 }
 
-fn parse_size(text: &str) -> Option<u32> {
+fn parse_size(text: &str) -> Option<u64> {
     if let Some(bytes) = parse_whole(text) {
-        return bytes.try_into().ok();
+        return Some(bytes);
     }
     let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let unit = match unit.trim().to_ascii_lowercase().as_str() {
@@ -276,7 +286,8 @@ fn parse_size(text: &str) -> Option<u32> {
         "k" | "kb" | "kib" => 1 << 10,
         "m" | "mb" | "mib" => 1 << 20,
         "g" | "gb" | "gib" => 1 << 30,
+        "t" | "tb" | "tib" => 1 << 40,
         _ => return None,
     };
-    digits.parse::<u32>().ok()?.checked_mul(unit)
+    digits.parse::<u64>().ok()?.checked_mul(unit)
 }

@@ -1,14 +1,18 @@
 //! Certificates and keys, read from the files that the settings name.
 
+use std::fmt;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use msp::{PrivateKey, PublicKey};
+use rustls::SignatureScheme;
+use rustls::client::ResolvesClientCert;
 use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use rustls::sign::CertifiedKey;
 
 use super::authorities::Authority;
+use crate::held::Keyed;
 use crate::settings::{KeyPair, PemFile, read_text};
 
 /// A certificate chain and the key that belongs to it.
@@ -38,6 +42,28 @@ impl Credentials {
         let chain = chain.into_iter().map(CertificateDer::from).collect();
         let certified = Arc::new(CertifiedKey::new(chain, signer.with_context(unusable)?));
         Ok(Self { key, certified, not_before, not_after })
+    }
+}
+
+impl Keyed for Credentials {
+    fn public_key(&self) -> &PublicKey {
+        self.key.public_key()
+    }
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Credentials of {:?}", self.public_key())
+    }
+}
+
+impl ResolvesClientCert for Credentials {
+    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        Some(self.certified.clone())
+    }
+
+    fn has_certs(&self) -> bool {
+        true
     }
 }
 

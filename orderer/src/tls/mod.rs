@@ -22,7 +22,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use msp::{PrivateKey, PublicKey};
+use msp::PublicKey;
 use rustls::pki_types::{ServerName, UnixTime};
 use rustls::{ClientConfig, ServerConfig};
 use socket2::{SockRef, TcpKeepalive};
@@ -30,9 +30,10 @@ use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+use crate::held::Held;
 use crate::settings::{PemFile, ServerTls, Settings};
 use authorities::{Authority, ChannelAuthorities, Purpose, Trust};
-use credentials::Credentials;
+pub use credentials::Credentials;
 pub use odd_names::Masked;
 use renewal::Renewable;
 use route::Routes;
@@ -78,10 +79,9 @@ pub struct Tls {
     pub acceptors: Acceptors,
     pairs: Vec<Arc<Renewable>>,
     general: Option<Arc<Renewable>>,
-    dialer: Arc<Renewable>,
-    /// As they were at the start, for their keys, which do not change.
-    cluster_client: Arc<Credentials>,
-    cluster_server: Arc<Credentials>,
+    /// What this node shows when it dials another orderer, and when one dials it.
+    cluster_client: Arc<Renewable>,
+    cluster_server: Arc<Renewable>,
     dial_trust: Arc<Trust>,
     dial_timeout: Duration,
     routes: Routes,
@@ -117,9 +117,9 @@ impl Tls {
             operations: listen(settings.operations.tls.as_ref(), &operations_pair, Service::Http)?,
         };
         let dialer_files = cluster.client.as_ref().unwrap_or(&dialed_at.pair);
-        let dialer = Renewable::load("cluster_client_tls", dialer_files, dialed_at.time_shift, true)?;
-        let (cluster_client, cluster_server) = (dialer.current(), Arc::new(Credentials::load(&dialed_at.pair)?));
-        let pairs = [general_pair.clone(), cluster_pair, admin_pair, operations_pair, Some(dialer.clone())];
+        let cluster_client = Renewable::load("cluster_client_tls", dialer_files, dialed_at.time_shift, true)?;
+        let cluster_server = cluster_pair.clone().or(general_pair.clone()).context("no listener has TLS")?;
+        let pairs = [general_pair.clone(), cluster_pair, admin_pair, operations_pair, Some(cluster_client.clone())];
         let dial_trust = Arc::new(Trust {
             own: credentials::authorities(&cluster.root_cas)?,
             channels: ChannelAuthorities::default(),
@@ -129,7 +129,6 @@ impl Tls {
             acceptors,
             pairs: pairs.into_iter().flatten().collect(),
             general: general_pair,
-            dialer,
             cluster_client,
             cluster_server,
             dial_trust,
@@ -143,9 +142,14 @@ impl Tls {
         self.pairs.iter().map(|pair| pair.describe()).collect()
     }
 
-    /// Takes up the certificates that have been renewed on disk. It blocks.
+    /// Reads the certificates that have been renewed on disk, for [`Tls::settle`] to put to use. It blocks.
     pub fn renew(&self, unix_time: i64) {
         self.pairs.iter().for_each(|pair| pair.renew(unix_time));
+    }
+
+    /// Decides what each listener shows, by the consenters' keys that channel configs list.
+    pub fn settle(&self, is_listed: impl Fn(&PublicKey) -> bool, unix_time: i64) {
+        self.pairs.iter().for_each(|pair| pair.settle(&is_listed, unix_time));
     }
 
     /// Why a client that trusts these authorities (DER) would refuse the client port's certificate, if it would.
@@ -173,26 +177,27 @@ impl Tls {
         self.dial_trust.channels.write().remove(channel);
     }
 
-    /// The key that this node proves when it dials.
-    pub fn cluster_key(&self) -> &PrivateKey {
-        &self.cluster_client.key
+    /// The keys that this node can prove when it dials.
+    pub fn cluster_client(&self) -> &Held<Credentials> {
+        &self.cluster_client.held
     }
 
-    /// The key that it proves when another orderer dials it.
-    pub fn cluster_server_key(&self) -> &PrivateKey {
-        &self.cluster_server.key
+    /// Those that it can prove when another orderer dials it.
+    pub fn cluster_server(&self) -> &Held<Credentials> {
+        &self.cluster_server.held
     }
 
-    /// Connects to another orderer for HTTP/2, within `General.Cluster.DialTimeout`.
-    pub async fn dial(&self, host: &str, port: u16, pinned: &PublicKey) -> io::Result<Dialed> {
+    /// Connects to another orderer for HTTP/2, within `General.Cluster.DialTimeout`. The other end must hold one of
+    /// the `pinned` keys, or a certificate for its name from an orderer organization.
+    pub async fn dial(&self, host: &str, port: u16, pinned: &[PublicKey], own: Arc<Credentials>) -> io::Result<Dialed> {
         let host = host.trim_start_matches('[').trim_end_matches(']');
-        let check = ServerCheck { host: host.to_owned(), pinned: pinned.clone(), trust: self.dial_trust.clone() };
+        let check = ServerCheck { host: host.to_owned(), pinned: pinned.to_vec(), trust: self.dial_trust.clone() };
         let mut config = ClientConfig::builder_with_provider(PROVIDER.clone())
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(check))
-            .with_client_cert_resolver(self.dialer.clone());
+            .with_client_cert_resolver(own);
         config.alpn_protocols = vec![HTTP2.to_vec()];
         config.resumption = rustls::client::Resumption::disabled();
 

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use parking_lot::{Mutex, RwLock};
-use rustls::SignatureScheme;
-use rustls::client::ResolvesClientCert;
+use msp::PublicKey;
+use parking_lot::RwLock;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
 use super::OwnCertificate;
 use super::credentials::Credentials;
+use crate::held::Held;
 use crate::settings::KeyPair;
 
 /// One of this node's pairs, as its files last held it whole.
@@ -20,23 +20,18 @@ pub struct Renewable {
     role: &'static str,
     files: KeyPair,
     time_shift: Duration,
-    /// Channel configs name the key, so only the certificate around it may change.
+    /// Channel configs name the key, so an old one stays in use until they name the new.
     is_pinned: bool,
+    pub held: Held<Credentials>,
+    /// What a listener shows.
     current: RwLock<Arc<Credentials>>,
-    last_complaint: Mutex<Option<String>>,
 }
 
 impl Renewable {
     pub fn load(role: &'static str, files: &KeyPair, time_shift: Duration, is_pinned: bool) -> Result<Arc<Self>> {
-        let current = RwLock::new(Arc::new(Credentials::load(files)?));
-        Ok(Arc::new(Self {
-            role,
-            files: files.clone(),
-            time_shift,
-            is_pinned,
-            current,
-            last_complaint: Mutex::default(),
-        }))
+        let held = Held::new(Credentials::load(files)?);
+        let current = RwLock::new(held.newest());
+        Ok(Arc::new(Self { role, files: files.clone(), time_shift, is_pinned, held, current }))
     }
 
     pub fn current(&self) -> Arc<Credentials> {
@@ -56,26 +51,33 @@ impl Renewable {
 
     /// Reads the files again. Whatever is wrong with them leaves the old pair in use.
     pub fn renew(&self, unix_time: i64) {
-        let complaint = self.try_renew(unix_time).err().map(|cause| format!("{cause:#}"));
-        let earlier = std::mem::replace(&mut *self.last_complaint.lock(), complaint.clone());
-        if let Some(cause) = complaint.filter(|cause| Some(cause) != earlier.as_ref()) {
-            tracing::warn!("Keeps the {} certificate that it has: {cause}", self.role);
-        }
+        self.held.note_renewal(self.role, self.try_renew(unix_time));
     }
 
     fn try_renew(&self, unix_time: i64) -> Result<()> {
-        let (old, new, file) = (self.current(), Credentials::load(&self.files)?, &self.files.certificate);
-        if new.certified.cert == old.certified.cert {
+        let (new, file) = (Credentials::load(&self.files)?, &self.files.certificate);
+        if new.certified.cert == self.held.newest().certified.cert {
             return Ok(());
         }
         ensure!(new.not_after > unix_time, "the one in {file} has expired");
-        ensure!(
-            !self.is_pinned || new.key.public_key() == old.key.public_key(),
-            "the one in {file} has another key. Name it in each channel's config, and then restart the node"
-        );
-        *self.current.write() = Arc::new(new);
-        tracing::info!("Took up the renewed {} certificate in {file}", self.role);
+        ensure!(new.not_before <= unix_time, "the one in {file} is not yet valid");
+        let waits = self.is_pinned && self.held.of_key(new.key.public_key()).is_none();
+        self.held.put(new);
+        if waits {
+            tracing::info!("Holds the new {} key in {file}, and uses it once a channel's config names it", self.role);
+        } else {
+            tracing::info!("Took up the renewed {} certificate in {file}", self.role);
+        }
         Ok(())
+    }
+
+    /// Keeps the keys that some config lists. A listener shows the newest of them, and its dialers in a channel that
+    /// lists another go by the certificate's authority.
+    pub fn settle(&self, is_listed: impl Fn(&PublicKey) -> bool, unix_time: i64) {
+        let is_listed = |key: &PublicKey| self.is_pinned && is_listed(key);
+        self.held.retain(is_listed);
+        *self.current.write() =
+            self.held.best(|_, pair| is_listed(pair.key.public_key()) && pair.not_after > unix_time);
     }
 }
 
@@ -88,15 +90,5 @@ impl fmt::Debug for Renewable {
 impl ResolvesServerCert for Renewable {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         Some(self.current().certified.clone())
-    }
-}
-
-impl ResolvesClientCert for Renewable {
-    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
-        Some(self.current().certified.clone())
-    }
-
-    fn has_certs(&self) -> bool {
-        true
     }
 }

@@ -108,8 +108,15 @@ async fn handshake(
 async fn reaches(dialer: &Tls, server: &Tls, pinned: &PublicKey) -> bool {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let accept = async { server.acceptors.general.as_ref().unwrap().accept(listener.accept().await?.0).await };
-    let (dialed, accepted) =
-        tokio::join!(dialer.dial("127.0.0.1", listener.local_addr().unwrap().port(), pinned), accept);
+    let (dialed, accepted) = tokio::join!(
+        dialer.dial(
+            "127.0.0.1",
+            listener.local_addr().unwrap().port(),
+            std::slice::from_ref(pinned),
+            dialer.cluster_client().newest()
+        ),
+        accept
+    );
     dialed.is_ok_and(|stream| stream.get_ref().1.alpn_protocol() == Some(HTTP2)) && accepted.is_ok()
 }
 
@@ -249,14 +256,18 @@ async fn a_renewed_certificate_is_served_unless_it_is_unfit() {
     let (folder, old_ca, new_ca) = (tempfile::tempdir().unwrap(), Ca::new("old"), Ca::new("new"));
     let first = old_ca.issue();
     let tls = Tls::load(&settings(folder.path(), &old_ca, &first, PLAIN)).unwrap();
+    let listed = tls.cluster_server().newest().key.public_key().clone();
     let same_key = || KeyPair::from_pem(&first.key.serialize_pem()).unwrap();
     let mismatched = Holder { certificate: new_ca.issue().certificate, key: same_key() };
-    let [lapsed, renewed] = [expired, |_: &mut _| {}].map(|edit| new_ca.issue_with(same_key(), edit));
-    // The channels' configs name the old key, so a new one is as unfit as a broken pair.
-    for (holder, served_by) in [(mismatched, &old_ca), (lapsed, &old_ca), (new_ca.issue(), &old_ca), (renewed, &new_ca)]
-    {
+    let early = |params: &mut rcgen::CertificateParams| params.not_before = rcgen::date_time_ymd(3000, 1, 1);
+    let [lapsed, early, renewed] = [expired, early, |_: &mut _| {}].map(|edit| new_ca.issue_with(same_key(), edit));
+    // The channels' configs name the old key, so a new one has to wait.
+    let unfit = [mismatched, lapsed, early, new_ca.issue()].map(|holder| (holder, &old_ca));
+    for (holder, served_by) in unfit.into_iter().chain([(renewed, &new_ca)]) {
         settings(folder.path(), &new_ca, &holder, PLAIN);
-        tls.renew(time::OffsetDateTime::now_utc().unix_timestamp());
+        let now = time::OffsetDateTime::now_utc().unix_timestamp();
+        tls.renew(now);
+        tls.settle(|key| *key == listed, now);
         assert!(admits(&tls.acceptors.general, served_by, None).await);
     }
 }
@@ -338,7 +349,10 @@ async fn a_consenter_with_an_odd_name_is_reached_by_its_key_or_by_a_certificate_
         let pinned = if is_pinned { holder.public_key() } else { ca.issue().public_key() };
         let server = node(&ca, &holder, PLAIN);
         let accept = async { server.acceptors.general.as_ref().unwrap().accept(listener.accept().await?.0).await };
-        let (dialed, _) = tokio::join!(dialer.dial("orderer.1", 7050, &pinned), accept);
+        let (dialed, _) = tokio::join!(
+            dialer.dial("orderer.1", 7050, std::slice::from_ref(&pinned), dialer.cluster_client().newest()),
+            accept
+        );
         assert_eq!(dialed.is_ok(), is_reached, "{name}");
     }
 }

@@ -36,11 +36,11 @@ pub struct ClientCheck {
     pub trust: Option<Trust>,
 }
 
-/// The server holds the key that the channel config gives it, or a certificate for its name from a trusted authority.
+/// The server holds a key that the channel config gives it, or a certificate for its name from a trusted authority.
 #[derive(Debug)]
 pub struct ServerCheck {
     pub host: String,
-    pub pinned: PublicKey,
+    pub pinned: Vec<PublicKey>,
     pub trust: Arc<Trust>,
 }
 
@@ -107,7 +107,7 @@ impl ServerCertVerifier for ServerCheck {
         _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if !PublicKey::of_certificate_der(leaf).is_ok_and(|key| key == self.pinned) {
+        if !PublicKey::of_certificate_der(leaf).is_ok_and(|key| self.pinned.contains(&key)) {
             self.trust.verify(leaf, intermediates, Purpose::Server, now)?;
             match ServerName::try_from(self.host.as_str()) {
                 Ok(name) => rustls::client::verify_server_name(&ParsedCertificate::try_from(leaf)?, &name)?,

@@ -3,7 +3,9 @@
 
 mod consenters;
 mod peers;
+mod pruning;
 mod renewal;
 mod stock;
 mod takeover;
 mod updates;
+mod way_back;

@@ -62,14 +62,32 @@ impl<'a> Peer<'a> {
     }
 
     pub fn join_as(program: PathBuf, network: &'a Network, channel: &'a Channel) -> Self {
+        let (peer, genesis) = (Self::start(program, network, channel), network.save("peer.block", &channel.genesis));
+        peer.cli(["channel", "join", "-b", genesis.to_str().unwrap()]).expect_code(0);
+        peer
+    }
+
+    pub fn join_by_snapshot(network: &'a Network, channel: &'a Channel, snapshot: &Path) -> Self {
+        let peer = Self::start(program("peer"), network, channel);
+        peer.cli(["channel", "joinbysnapshot", "--snapshotpath", snapshot.to_str().unwrap()]).expect_code(0);
+        peer
+    }
+
+    /// Of its newest block.
+    pub fn request_snapshot(&self) {
+        let address = self.network.layout.peer_address().to_string();
+        let ca_file = self.network.layout.peer_home().join("tls/ca.crt");
+        let peer = ["--peerAddress", &address, "--tlsRootCertFile", ca_file.to_str().unwrap()];
+        self.cli([&["snapshot", "submitrequest", "-c", self.channel.name(), "-b", "0"][..], &peer].concat())
+            .expect_code(0);
+    }
+
+    fn start(program: PathBuf, network: &'a Network, channel: &'a Channel) -> Self {
         let service = Service::new(&network.layout.peer_home(), &program, &["node", "start"], "Started peer with ID");
         // Its pauses between attempts would otherwise grow to an hour.
         service.set("CORE_PEER_DELIVERYCLIENT_RECONNECTBACKOFFTHRESHOLD", "2s");
         service.start();
-        let peer = Self { _service: service, program, network, channel, sequence: Cell::new(0) };
-        let genesis = network.save("peer.block", &channel.genesis);
-        peer.cli(["channel", "join", "-b", genesis.to_str().unwrap()]).expect_code(0);
-        peer
+        Self { _service: service, program, network, channel, sequence: Cell::new(0) }
     }
 
     #[track_caller]

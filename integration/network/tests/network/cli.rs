@@ -48,7 +48,7 @@ fn the_commands_show_what_the_network_did_and_exit_with_0() {
     assert!(figures["ordered"] == 100 && figures["lost"] == 0 && figures["repeated"] == 0, "{figures}");
     let rows = json_lines(network.cli(&["status", "--json", "--timeout", "2m"]).expect_code(0));
     assert!(rows.len() == 4 && rows.iter().all(|row| row["height"].as_u64() >= Some(2)), "{rows:?}");
-    assert!(rows.iter().all(|row| row["votes"] == true && row["format"] == 2), "{rows:?}");
+    assert!(rows.iter().all(|row| row["votes"] == true && row["format"] == 3), "{rows:?}");
 
     let node = &network.nodes[0];
     network.cli(&["health", &node.layout.operations().to_string()]).expect_code(0);

@@ -2,6 +2,7 @@
 
 use channel_config::Shape;
 use channel_config::author::Section;
+use http::Method;
 use network_tests::{Load, Network};
 
 use crate::refusal;
@@ -21,6 +22,7 @@ fn one_consenter_replaces_another(shape: Shape) {
 
     let block = network.set_consenters(&channel, &nodes[1], &nodes[1..]);
     leaver.await_standing(channel.name(), "follower", block.header.unwrap().number + 1);
+    assert_eq!(leaver.participation(Method::GET, "demo/blocks/config").status, 200);
     load.advance(20);
     drop(load);
     channel.verify(&nodes[1..]);
@@ -54,6 +56,7 @@ fn a_follower_keeps_up_serves_nobody_and_is_promoted_by_a_config() {
     follower.await_standing(channel.name(), "follower", channel.order(network.founders()));
     assert_eq!(refusal(channel.broadcast(follower, &channel.user.transaction("hello".into()).envelope)).0, 400);
     assert_eq!(refusal(channel.read(follower, 0, |_| ())).0, 404);
+    assert_ne!(follower.participation(Method::GET, "demo/blocks/config").status, 200);
 
     follower.kill();
     follower.start();
@@ -75,8 +78,8 @@ fn a_node_that_was_away_catches_up_from_a_consenter_that_it_does_not_know_yet() 
     });
     laggard.kill();
     channel.order(others);
-    let block = network.set_consenters(&channel, &others[0], nodes);
     newcomer.start();
+    let block = network.set_consenters(&channel, &others[0], nodes);
     newcomer.join(&block);
     channel.order([newcomer]);
 

@@ -59,7 +59,7 @@ fn is_upgraded_under_load(shape: Shape) {
         swap(&channel, node, &node_program());
     }
     for node in &network.nodes {
-        await_metric(node, "mir_ledger_format", 2.);
+        await_metric(node, "mir_ledger_format", 3.);
         await_metric(node, "mir_leaders", 1.);
     }
     drop(load);

@@ -51,7 +51,7 @@ fn format_2_waits_for_every_consenter_and_then_outlasts_the_absence_of_one() {
 }
 
 #[test]
-fn a_ledger_is_known_to_hold_format_2_after_later_blocks_of_format_1() {
+fn a_ledger_is_known_to_hold_a_newer_format_after_later_blocks_of_format_1() {
     let mut world = started(Setup::of(4));
     order(&mut world, 0, 1);
     (0..4).for_each(|node| world.options(node).format = 1);
@@ -60,7 +60,7 @@ fn a_ledger_is_known_to_hold_format_2_after_later_blocks_of_format_1() {
         (0..4).for_each(|node| world.restart(node));
         world.run_for(secs(1));
         order(&mut world, 0, 1);
-        assert_eq!(formats(&world), [(1, 2); 4]);
+        assert_eq!(formats(&world), [(1, 3); 4]);
     }
 }
 

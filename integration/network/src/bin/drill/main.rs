@@ -5,9 +5,11 @@
 mod catch_up;
 mod full_disk;
 mod idle;
+mod long_chain;
 mod measure;
 mod outage;
 mod overload;
+mod retention;
 mod soak;
 mod token;
 mod watch;
@@ -23,7 +25,7 @@ const DATA_BYTES: usize = 2_500;
 #[derive(Parser)]
 #[command(about = "Measure how a network on this machine rides out faults and load")]
 struct Options {
-    /// Which drills to run [default: all but the soak]
+    /// Which drills to run [default: all but the last three]
     drills: Vec<Drill>,
     /// Transactions a second in the steady load
     #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(1..=4_000))]
@@ -43,7 +45,10 @@ struct Options {
     /// How often token compares keys in files with keys in tokens
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..))]
     rounds: u32,
-    /// Length of the soak
+    /// Blocks in the long chain
+    #[arg(long, default_value_t = 2_000_000)]
+    length: u64,
+    /// Length of the soak, and of the run with pruning
     #[arg(long, default_value_t = 30, value_parser = value_parser!(u64).range(1..=100_000))]
     minutes: u64,
 }
@@ -70,6 +75,10 @@ enum Drill {
     Token,
     /// A long run; needs 20 GB of disk for 30 minutes
     Soak,
+    /// A long run with pruning
+    Retention,
+    /// The start of a node with millions of blocks; needs 10 GB of disk
+    LongChain,
 }
 
 impl Options {
@@ -91,7 +100,7 @@ fn main() {
         "Steady load in the faults: {} transactions a second, of about 3,500 bytes, each sent to one node",
         options.rate
     );
-    let usual: Vec<_> = Drill::value_variants().iter().copied().filter(|&drill| drill != Drill::Soak).collect();
+    let usual: Vec<_> = Drill::value_variants().iter().copied().take_while(|&drill| drill != Drill::Soak).collect();
     for drill in if options.drills.is_empty() { &usual } else { &options.drills } {
         match drill {
             Drill::Kill => outage::run(&options, "killed", Service::kill, Service::start),
@@ -104,6 +113,8 @@ fn main() {
             Drill::Idle => idle::run(&options),
             Drill::Token => token::run(&options),
             Drill::Soak => soak::run(&options),
+            Drill::Retention => retention::run(&options),
+            Drill::LongChain => long_chain::run(&options),
         }
     }
 }

@@ -1,22 +1,57 @@
 //! The file that says how this node came by a channel, and what format the channel's directory has.
+//!
+//! It holds two copies of a line with the format's version, an [`Origin`], and the SHA-256 of both.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use bytes::Bytes;
 use fabric_protos::sha256;
 use prost::Message;
 use tracing::warn;
-
-use crate::proto::Origin;
 
 const NAME: &str = "origin";
 const MAGIC: &[u8] = b"mir-orderer channel ";
 const VERSION: &[u8] = b"1\n";
 
+#[derive(Clone, PartialEq, Message)]
+pub struct Origin {
+    /// A serialized block. Empty if the channel was taken over from a stock orderer that had finished joining it.
+    #[prost(bytes = "bytes", tag = "1")]
+    pub join_block: Bytes,
+    /// Whether a stock orderer's blocks have yet to be imported.
+    #[prost(bool, tag = "2")]
+    pub importing: bool,
+    /// Where the stock orderer's files ended when they were last read.
+    #[prost(message, optional, tag = "3")]
+    pub imported: Option<StockTip>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct StockTip {
+    #[prost(uint64, tag = "1")]
+    pub height: u64,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub header_hash: Bytes,
+    /// Of the files, so that a start need not walk them. The first release left it out.
+    #[prost(bytes = "bytes", tag = "3")]
+    pub fingerprint: Bytes,
+}
+
 /// Mends the file if one of its two copies is damaged.
 pub fn read(directory: &Path) -> Result<Origin> {
+    let (origin, is_whole) = inspect(directory)?;
+    if !is_whole {
+        warn!("Half of {} is damaged, and is restored from the other half", directory.join(NAME).display());
+        write(directory, &origin)?;
+    }
+    Ok(origin)
+}
+
+/// Changes nothing, and tells whether both copies are intact.
+pub fn inspect(directory: &Path) -> Result<(Origin, bool)> {
     let path = directory.join(NAME);
     let read = || {
         let bytes = fs::read(&path)?;
@@ -26,11 +61,7 @@ pub fn read(directory: &Path) -> Result<Origin> {
         let message = rest.strip_prefix(VERSION);
         let origin =
             Origin::decode(message.context("it has another release's format: run the release that wrote it")?)?;
-        if first != second {
-            warn!("Half of {} is damaged, and is restored from the other half", path.display());
-            write(directory, &origin)?;
-        }
-        anyhow::Ok(origin)
+        anyhow::Ok((origin, first == second))
     };
     read().with_context(|| format!("cannot read {}", path.display()))
 }
@@ -50,7 +81,7 @@ pub fn write(directory: &Path, origin: &Origin) -> Result<()> {
 }
 
 /// Writes a file so that a crash leaves the old content or the new.
-pub fn replace(directory: &Path, name: &str, content: &[u8]) -> io::Result<()> {
+pub(crate) fn replace(directory: &Path, name: &str, content: &[u8]) -> io::Result<()> {
     let draft = directory.join("_draft");
     let mut file = File::create(&draft)?;
     file.write_all(content)?;
@@ -59,7 +90,7 @@ pub fn replace(directory: &Path, name: &str, content: &[u8]) -> io::Result<()> {
     sync(directory)
 }
 
-pub fn sync(directory: &Path) -> io::Result<()> {
+pub(crate) fn sync(directory: &Path) -> io::Result<()> {
     File::open(directory)?.sync_all()
 }
 

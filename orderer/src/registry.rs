@@ -1,9 +1,4 @@
 //! The channels of this node: opening them at start, joining and removing.
-//!
-//! - `layout`: their directories. `origin`: the file that each begins with.
-
-mod layout;
-pub(crate) mod origin;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -12,19 +7,17 @@ use anyhow::{Context as _, anyhow};
 use channel_config::{ChannelConfig, ConfigError};
 use fabric_protos::common::Block;
 use futures_util::future::join_all;
-use msp::Signer;
+use location::{Layout, Origin};
 use parking_lot::RwLock;
 use prost::Message;
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 use tracing::{error, info};
 
-use self::layout::Layout;
 use crate::channel::{Channel, ChannelStatus, Context, Info, Phase, Relation};
+use crate::keyring::Keyring;
 use crate::metrics::Metrics;
-use crate::proto::Origin;
 use crate::settings::Settings;
-use crate::tls::Tls;
 
 #[derive(Debug, thiserror::Error)]
 pub enum JoinError {
@@ -58,13 +51,12 @@ impl Registry {
     /// Begins to open each channel.
     pub async fn open(
         settings: Arc<Settings>,
-        signer: Arc<Signer>,
-        tls: Arc<Tls>,
+        keyring: Arc<Keyring>,
         metrics: Arc<Metrics>,
     ) -> anyhow::Result<Arc<Self>> {
         let location = settings.file_ledger.location.clone();
         let layout = Arc::new(blocking(move || Layout::open(&location)).await?);
-        let context = Arc::new(Context::new(settings, signer, tls, metrics).context("cannot start the workers")?);
+        let context = Arc::new(Context::new(settings, keyring, metrics).context("cannot start the workers")?);
         let registry = Self { context, layout, channels: RwLock::default(), changing: Mutex::new(false) };
         for name in registry.on_disk(find_channels).await? {
             registry.channels.write().insert(name.clone(), registry.start(&name));
@@ -161,7 +153,7 @@ impl Registry {
         let name = channel.name().to_owned();
         let garbage = self.on_disk(move |layout| layout.remove(&name)).await?;
         self.channels.write().remove(channel.name());
-        self.context.tls.forget_channel(channel.name());
+        self.context.keyring.forget_channel(channel.name());
         self.context.metrics.forget_channel(channel.name());
         spawn_blocking(|| garbage.erase());
         Ok(())

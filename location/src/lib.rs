@@ -9,6 +9,8 @@
 //!
 //! No channel's name begins with `_`, and nothing is appended to a name, which may be nearly as long as a file's can.
 
+pub mod origin;
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -22,15 +24,39 @@ use ledger::{Directory, Disk, stock};
 use prost::Message;
 use tracing::warn;
 
-use super::origin::{self, replace, sync};
-use crate::proto::Origin;
+pub use self::origin::{Origin, StockTip};
+use self::origin::{replace, sync};
 
+const ROOT: &str = "mir";
 const FORMAT_FILE: &str = "_format";
 const FORMAT_NAME: &[u8] = b"mir-orderer channels ";
 const FORMAT: &[u8] = b"mir-orderer channels 1\n";
 const SCRATCH: &str = "_scratch";
 const REMOVED: &str = "_removed";
 
+/// The directory of a channel of the node at `location`.
+pub fn directory(location: &Path, channel: &str) -> PathBuf {
+    location.join(ROOT).join(channel)
+}
+
+/// The channels of the node at `location`, which may be running. There are none if no node has run there.
+pub fn channels(location: &Path) -> Result<BTreeSet<String>> {
+    let root = location.join(ROOT);
+    let entries = match fs::read_dir(&root).and_then(Iterator::collect::<io::Result<Vec<_>>>) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+        entries => entries.with_context(|| format!("cannot list {}", root.display()))?,
+    };
+    let names = entries.iter().filter_map(|entry| entry.file_name().into_string().ok());
+    Ok(names.filter(|name| check_channel_id(name).is_ok() && root.join(name).is_dir()).collect())
+}
+
+/// Whether an operator has removed the channel that the stock orderer's files at `location` are of.
+pub fn is_stock_removed(location: &Path, channel: &str) -> Result<bool> {
+    let is_marked = location.join(ROOT).join(REMOVED).join(channel).exists();
+    Ok(is_marked || stock::pending_removals(location)?.iter().any(|name| name == channel))
+}
+
+/// The folder of a node that this process has to itself.
 pub struct Layout {
     location: PathBuf,
     root: PathBuf,
@@ -53,7 +79,7 @@ impl Garbage {
 impl Layout {
     /// Opens or creates the directory, and locks it against other processes.
     pub fn open(location: &Path) -> Result<Self> {
-        let root = location.join("mir");
+        let root = location.join(ROOT);
         let open = || {
             let lock = Directory::open(&root)?.lock()?;
             match fs::read(root.join(FORMAT_FILE)) {
@@ -81,18 +107,20 @@ impl Layout {
     }
 
     pub fn channels(&self) -> Result<BTreeSet<String>> {
-        let entries: io::Result<Vec<_>> = fs::read_dir(&self.root).and_then(Iterator::collect);
-        let entries = entries.with_context(|| format!("cannot list {}", self.root.display()))?;
-        let names = entries.iter().filter_map(|entry| entry.file_name().into_string().ok());
-        Ok(names.filter(|name| check_channel_id(name).is_ok() && self.directory(name).is_dir()).collect())
+        channels(&self.location)
     }
 
     pub fn create(&self, channel: &str, origin: &Origin) -> Result<()> {
-        let create = || {
-            let staged = self.stage(origin)?;
-            self.rename(&staged, &self.directory(channel))
-        };
-        create().with_context(|| format!("cannot create {}", self.directory(channel).display()))
+        self.create_with(channel, origin, |_| Ok(()))
+    }
+
+    /// The channel appears only if `fill` succeeds, with all that it has written to the directory that it is given.
+    pub fn create_with<T>(&self, channel: &str, origin: &Origin, fill: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+        let cannot_create = || format!("cannot create {}", self.directory(channel).display());
+        let staged = self.stage(origin).with_context(cannot_create)?;
+        let filled = fill(&staged).inspect_err(|_| Garbage(staged.clone()).erase())?;
+        self.rename(&staged, &self.directory(channel)).with_context(cannot_create)?;
+        Ok(filled)
     }
 
     /// Takes a closed channel away. It may be called again after an error.
@@ -112,12 +140,12 @@ impl Layout {
 
     /// The channels that a stock orderer has here, that this node does not, and that nobody has removed.
     pub fn stock_channels(&self) -> Result<BTreeSet<String>> {
-        let (own, removals) = (self.channels()?, stock::pending_removals(&self.location)?);
-        let mut names = self.stock_names()?;
-        names.retain(|name| {
-            let removed = removals.contains(name) || self.root.join(REMOVED).join(name).exists();
-            check_channel_id(name).is_ok() && !own.contains(name) && !removed
-        });
+        let mut names = BTreeSet::new();
+        for name in &self.stock_names()? - &self.channels()? {
+            if check_channel_id(&name).is_ok() && !is_stock_removed(&self.location, &name)? {
+                names.insert(name);
+            }
+        }
         Ok(names)
     }
 
