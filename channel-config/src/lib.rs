@@ -7,13 +7,15 @@
 //! Reading a config:
 //! - [`tree`]: the messages, which keep unknown fields. `wire` decodes them, within limits.
 //! - `config`: [`ChannelConfig`], made of `sections` (values and organizations), `capabilities`, `policy` and
-//!   `consensus` (consenters and options). `names` says what things may be called.
+//!   `consensus` (consenters and options). [`names`] says what things may be called.
+//! - `members`: its organizations and nodes, as an operator edits them.
 //! - `blocks`: join blocks, and block signatures as a peer judges them.
 //!
 //! Changing it, in the order of the checks in `propose`:
 //! - `update`: versions, signatures and the resulting tree.
 //! - `transition`: what may differ between one config and the next, and maintenance mode.
 //! - `viability`: whether the channel could go on under the result. `demand` counts the signers that a policy needs.
+//! - `preview`: all these checks, for an update that still lacks signatures.
 //!
 //! Writing one:
 //! - [`author`]: genesis blocks, edits and signed updates.
@@ -29,8 +31,10 @@ mod demand;
 mod error;
 #[cfg(any(test, feature = "generator"))]
 pub mod generator;
-mod names;
+mod members;
+pub mod names;
 mod policy;
+mod preview;
 mod propose;
 mod sections;
 #[cfg(test)]
@@ -49,8 +53,10 @@ pub use config::ChannelConfig;
 pub use consensus::{Consenter, Shape, quorum};
 pub use error::{BadName, BlockError, ConfigError, UpdateError, WireError};
 pub use generated::tree;
+pub use members::Member;
 pub use names::check_channel_id;
-pub use policy::Policy;
+pub use policy::{Form, Policy};
+pub use preview::{Preview, Requirement};
 pub use propose::{Proposed, Verified, last_update, update_channel_id};
 pub use update::{MAX_SIGNATURES, MAX_SIGNED_BYTES};
 pub use wire::{MAX_CONFIG_BYTES, MAX_DEPTH, MAX_ELEMENTS};

@@ -48,7 +48,7 @@ fn is_name(name: &str) -> bool {
 }
 
 /// Checks the name of everything below a group.
-pub fn check(group: &ConfigGroup) -> Result<(), BadName> {
+pub(crate) fn check(group: &ConfigGroup) -> Result<(), BadName> {
     let mut names = group.groups.keys().chain(group.values.keys()).chain(group.policies.keys());
     if let Some(name) = names.find(|name| !is_name(name)) {
         let rule = "use 1 to 249 letters, digits, dots and dashes, other than \".\" and \"..\"";
@@ -58,7 +58,7 @@ pub fn check(group: &ConfigGroup) -> Result<(), BadName> {
 }
 
 /// Checks the form of a `mod_policy`. The policy need not exist.
-pub fn check_policy_path(path: &str) -> Result<(), BadName> {
+pub(crate) fn check_policy_path(path: &str) -> Result<(), BadName> {
     if path.strip_prefix('/').unwrap_or(path).split('/').all(is_name) {
         return Ok(());
     }

@@ -24,7 +24,33 @@ pub(crate) enum Rule {
     Threshold { needed: usize, of: Vec<Policy> },
 }
 
+/// What a [`Policy`] is made of.
+pub enum Form<'a> {
+    /// A serialized `SignaturePolicyEnvelope`.
+    Signature(&'a [u8]),
+    Threshold {
+        needed: usize,
+        of: &'a [Policy],
+    },
+}
+
 impl Policy {
+    pub fn form(&self) -> Form<'_> {
+        match &*self.0 {
+            Rule::Signature { source, .. } => Form::Signature(source),
+            Rule::Threshold { needed, of } => Form::Threshold { needed: *needed, of },
+        }
+    }
+
+    /// Whether a part that `signers` leave unsatisfied has a place for `candidate`.
+    pub fn wants(&self, candidate: &Identity, signers: &[Arc<Identity>]) -> bool {
+        let has_place = match &*self.0 {
+            Rule::Signature { compiled, .. } => compiled.mentions(candidate),
+            Rule::Threshold { of, .. } => of.iter().any(|part| part.wants(candidate, signers)),
+        };
+        has_place && !self.satisfied_by(signers)
+    }
+
     /// `signers` are distinct, and their signatures have been verified. Their order can matter.
     pub fn satisfied_by(&self, signers: &[Arc<Identity>]) -> bool {
         match &*self.0 {

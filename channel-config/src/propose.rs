@@ -5,7 +5,7 @@ use fabric_protos::{Malformed, RawEnvelope};
 
 use crate::error::{ConfigError, UpdateError, quoted};
 use crate::tree::{Config, ConfigEnvelope};
-use crate::update::Update;
+use crate::update::{Judge, Update};
 use crate::{ChannelConfig, transition, viability, wire};
 
 /// An update that may be ordered.
@@ -49,7 +49,10 @@ impl ChannelConfig {
     }
 
     fn next(&self, envelope: &RawEnvelope) -> Result<Self, UpdateError> {
-        let update = Update::open(envelope)?;
+        self.next_under(&Update::open(envelope)?, &mut |guard| guard.enforce())
+    }
+
+    pub(crate) fn next_under(&self, update: &Update, judge: Judge) -> Result<Self, UpdateError> {
         for given in [&update.addressed_to, &update.contents.channel_id] {
             if given != self.channel_id() {
                 return Err(UpdateError::WrongChannel { given: quoted(given), expected: self.channel_id().to_owned() });
@@ -60,7 +63,7 @@ impl ChannelConfig {
         }
         let tree = Config {
             sequence: self.sequence().wrapping_add(1),
-            channel_group: Some(update.apply(self)?).into(),
+            channel_group: Some(update.apply(self, judge)?).into(),
             ..Default::default()
         };
         wire::check_limits(&tree).map_err(ConfigError::Wire)?;

@@ -3,7 +3,7 @@
 //! An update has a read set and a write set, both shaped like the config. What it *changes* is each element of the
 //! write set that the read set lacks or has at another version.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use fabric_protos::common::{HeaderType, SignatureHeader};
@@ -13,7 +13,7 @@ use msp::{Identity, Signed};
 use crate::error::{UpdateError, quoted};
 use crate::names::{self, ADMINS, CAPABILITIES, ORDERER, ROOT};
 use crate::tree::{ConfigGroup, ConfigPolicy, ConfigUpdate, ConfigUpdateEnvelope, ConfigValue};
-use crate::{ChannelConfig, wire};
+use crate::{ChannelConfig, Policy, wire};
 
 /// The most signatures on an update or a block.
 pub const MAX_SIGNATURES: usize = 1024;
@@ -25,7 +25,38 @@ pub struct Update {
     /// The channel that the envelope's header names.
     pub addressed_to: String,
     pub contents: ConfigUpdate,
-    signed: ConfigUpdateEnvelope,
+    pub signed: ConfigUpdateEnvelope,
+}
+
+/// The `mod_policy` of an element that an update changes, and how the update's signatures fare under it.
+pub struct Guard<'a> {
+    element: &'a Key<'a>,
+    name: &'a str,
+    signers: usize,
+    pub policy: &'a Policy,
+    pub is_met: bool,
+}
+
+/// What to do about each [`Guard`].
+pub type Judge<'a> = &'a mut dyn FnMut(Guard<'_>) -> Result<(), UpdateError>;
+
+impl Guard<'_> {
+    pub fn enforce(self) -> Result<(), UpdateError> {
+        if self.is_met {
+            return Ok(());
+        }
+        let (element, policy) = (self.element.describe(), quoted(self.name));
+        Err(UpdateError::Unauthorized { element, policy, signers: self.signers })
+    }
+
+    /// The policy's absolute path.
+    pub fn path(&self) -> String {
+        if self.name.starts_with('/') {
+            self.name.to_owned()
+        } else {
+            format!("{}/{}", self.element.group_path(), self.name)
+        }
+    }
 }
 
 impl Update {
@@ -43,12 +74,12 @@ impl Update {
         Ok(Self { addressed_to: channel_header.channel_id, contents: wire::decode(&signed.config_update)?, signed })
     }
 
-    /// The next tree, if the update fits `config` and has the signatures that it needs.
-    pub fn apply(&self, config: &ChannelConfig) -> Result<ConfigGroup, UpdateError> {
+    /// The next tree, if the update fits `config` and `judge` is content with its signatures.
+    pub fn apply(&self, config: &ChannelConfig, judge: Judge) -> Result<ConfigGroup, UpdateError> {
         let current: &ConfigGroup = &config.tree().channel_group;
         let (read, write) = (self.contents.read_set.as_ref(), self.contents.write_set.as_ref());
         read.into_iter().chain(write).try_for_each(names::check)?;
-        self.authorize(config, &flatten(Some(current)), &flatten(read), &flatten(write))?;
+        self.authorize(config, [Some(current), read, write].map(flatten).each_ref(), judge)?;
 
         let mut next = rebuild(Place { current: Some(current), read, write });
         // Even an update that removes the capabilities, or writes them to no effect, sets this off.
@@ -60,7 +91,12 @@ impl Update {
         Ok(next)
     }
 
-    fn authorize(&self, config: &ChannelConfig, current: &Flat, read: &Flat, write: &Flat) -> Result<(), UpdateError> {
+    fn authorize(
+        &self,
+        config: &ChannelConfig,
+        [current, read, write]: [&Flat; 3],
+        judge: Judge,
+    ) -> Result<(), UpdateError> {
         let version_in = |set: &Flat, key: &Key| set.get(key).map(|stamp| stamp.version);
         for (key, stamp) in read {
             let current = version_in(current, key);
@@ -74,7 +110,7 @@ impl Update {
         }
 
         let signers = self.signers(config)?;
-        let mut satisfied = BTreeSet::new();
+        let mut verdicts = BTreeMap::new();
         for (key, new) in changes {
             names::check_policy_path(new.mod_policy)
                 .map_err(|cause| UpdateError::BadModPolicy { element: key.describe(), cause })?;
@@ -86,18 +122,16 @@ impl Update {
             // A new element takes effect only if its group changes too, and that is where it is authorized.
             let Some(old) = old else { continue };
             let scope = if old.mod_policy.starts_with('/') { ROOT.to_owned() } else { key.group_path() };
-            let (element, policy) = (key.describe(), quoted(old.mod_policy));
-            let Some(found) = config.policies.get(&scope, old.mod_policy) else {
-                return Err(UpdateError::MissingModPolicy { element, policy });
+            let Some(policy) = config.policies.get(&scope, old.mod_policy) else {
+                return Err(UpdateError::MissingModPolicy { element: key.describe(), policy: quoted(old.mod_policy) });
             };
-            if satisfied.insert(Arc::as_ptr(&found.0)) && !found.satisfied_by(&signers) {
-                return Err(UpdateError::Unauthorized { element, policy, signers: signers.len() });
-            }
+            let is_met = *verdicts.entry(Arc::as_ptr(&policy.0)).or_insert_with(|| policy.satisfied_by(&signers));
+            judge(Guard { element: key, name: old.mod_policy, signers: signers.len(), policy, is_met })?;
         }
         Ok(())
     }
 
-    fn signers(&self, config: &ChannelConfig) -> Result<Vec<Arc<Identity>>, UpdateError> {
+    pub fn signers(&self, config: &ChannelConfig) -> Result<Vec<Arc<Identity>>, UpdateError> {
         let mut signers = Vec::new();
         for entry in &self.signed.signatures {
             let header: SignatureHeader = wire::parse("header of a config signature", &entry.signature_header)?;

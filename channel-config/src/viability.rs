@@ -61,7 +61,7 @@ fn check_tls_issuers(config: &ChannelConfig) -> Result<(), ConfigError> {
     Ok(())
 }
 
-fn names_as_issuer(certificate: &X509Certificate, ca: &X509Certificate) -> bool {
+pub fn names_as_issuer(certificate: &X509Certificate, ca: &X509Certificate) -> bool {
     let wanted = certificate.extensions().iter().find_map(|extension| match extension.parsed_extension() {
         ParsedExtension::AuthorityKeyIdentifier(authority) => authority.key_identifier.as_ref(),
         _ => None,

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 
-const MAX_TEXT_BYTES: usize = 4 << 20;
+pub const MAX_TEXT_BYTES: usize = 4 << 20;
 
 pub fn read(path: &Path, limit: usize) -> anyhow::Result<Vec<u8>> {
     let read = || {

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `cli` | Each command's flags, help and output |
 //! | [`client`] | A client of any Fabric ordering service |
+//! | `config` | Edits a channel's config, and puts configs and updates into words |
 //! | [`scaffold`] | Writes a whole network's files |
 //! | `input` | Reads the files that a user names |
 //!
@@ -11,6 +12,7 @@
 
 mod cli;
 pub mod client;
+mod config;
 mod input;
 mod proto;
 pub mod scaffold;

@@ -119,6 +119,11 @@ impl Msp {
         &self.tls_intermediates
     }
 
+    /// Whether a revocation list, in PEM or DER, would count for this organization's identities.
+    pub fn heeds(&self, list: &[u8]) -> bool {
+        self.rules.as_ref().is_some_and(|rules| Revocations::is_from(list, &rules.authorities))
+    }
+
     pub(crate) fn identity(&self, certificate_pem: &[u8]) -> Result<Arc<Identity>, IdentityError> {
         let rules = self.rules.as_ref().ok_or_else(|| IdentityError::Idemix(self.id.to_string()))?;
         IDENTITIES.get_or_compute(self.fingerprint, certificate_pem, || match rules.sanitized(certificate_pem) {

@@ -53,6 +53,11 @@ impl SignaturePolicy {
             Evaluation { principals: &self.principals, signers, taken_at: vec![0; signers.len()], step: 0 };
         evaluation.holds(&self.rule)
     }
+
+    /// Whether any of its principals describes this identity.
+    pub fn mentions(&self, identity: &Identity) -> bool {
+        self.principals.iter().any(|principal| principal.describes(identity))
+    }
 }
 
 /// The depth of the next level, if one more is allowed.

@@ -117,6 +117,11 @@ impl Draft {
     /// Sets the consensus type, with default options and these consenters. A running channel can change only from
     /// `Raft` to `Bft`, in maintenance mode. Its peers need channel capability V3_0 as well, which this does not set.
     pub fn set_shape(&mut self, shape: Shape, nodes: &[Node]) -> &mut Self {
+        self.set_consensus_type(shape).set_consenters(nodes)
+    }
+
+    /// The type and its default options alone.
+    pub fn set_consensus_type(&mut self, shape: Shape) -> &mut Self {
         let BatchTimeout { timeout } = self.value(&[ORDERER], BATCH_TIMEOUT);
         let metadata = match shape {
             Shape::Bft => default_bft_options(timeout).encode_to_vec(),
@@ -127,25 +132,13 @@ impl Draft {
         self.edit_value(&[ORDERER], CONSENSUS_TYPE, |consensus: &mut ConsensusType| {
             consensus.r#type = shape.name().to_owned();
             consensus.metadata = metadata.into();
-        });
-        self.set_consenters(nodes)
+        })
     }
 
     /// Sets the consenters, their organizations' endpoints, and `BlockValidation` unless that is an implicit policy
     /// on `etcdraft`. Add a new node's organization first. An organization's admins must sign for its endpoints.
     pub fn set_consenters(&mut self, nodes: &[Node]) -> &mut Self {
-        let mapping = nodes.iter().map(Node::mapping_entry);
-        if self.is_bft() {
-            self.set_value(&[ORDERER], ORDERERS, &Orderers { consenter_mapping: mapping.collect() });
-        } else {
-            let consenters = mapping.map(|entry| etcdraft::Consenter {
-                host: entry.host,
-                port: entry.port,
-                client_tls_cert: entry.client_tls_cert,
-                server_tls_cert: entry.server_tls_cert,
-            });
-            self.edit_metadata(|metadata: &mut etcdraft::ConfigMetadata| metadata.consenters = consenters.collect());
-        }
+        self.list_consenters(nodes);
         let policy = self.group(&[ORDERER]).policies.get(BLOCK_VALIDATION);
         if policy.is_some_and(|element| element.policy.type_ == PolicyType::Signature as i32) || self.is_bft() {
             self.require_quorum_on_blocks(nodes);
@@ -153,20 +146,41 @@ impl Draft {
         self.set_endpoints(nodes)
     }
 
+    /// The consenters' entries alone.
+    pub fn list_consenters(&mut self, nodes: &[Node]) -> &mut Self {
+        let mapping = nodes.iter().map(Node::mapping_entry);
+        if self.is_bft() {
+            return self.set_value(&[ORDERER], ORDERERS, &Orderers { consenter_mapping: mapping.collect() });
+        }
+        let consenters = mapping.map(|entry| etcdraft::Consenter {
+            host: entry.host,
+            port: entry.port,
+            client_tls_cert: entry.client_tls_cert,
+            server_tls_cert: entry.server_tls_cert,
+        });
+        self.edit_metadata(|metadata: &mut etcdraft::ConfigMetadata| metadata.consenters = consenters.collect())
+    }
+
     /// Makes peers demand the signatures of a quorum of `nodes` on each block.
     ///
     /// On `etcdraft` the policy names each node's organization and the orderer role, so that certificates can be
     /// renewed without an update. A node whose organization has no such role is named by its identity.
     pub fn require_quorum_on_blocks(&mut self, nodes: &[Node]) -> &mut Self {
-        let organizations = if self.is_bft() { Vec::new() } else { self.orderer_organizations() };
+        let by_role = if self.is_bft() { Vec::new() } else { self.msps_with_orderer_role() };
         let principal = |node: &Node| {
-            if organizations.iter().any(|(_, id, roles)| *id == node.msp_id && roles.orderer_ou_identifier.is_some()) {
+            if by_role.contains(&node.msp_id) {
                 policies::role(&node.msp_id, MspRoleType::Orderer)
             } else {
                 policies::identity(&node.mapping_entry())
             }
         };
         self.set_policy(&[ORDERER], BLOCK_VALIDATION, policies::quorum_of(nodes.iter().map(principal).collect()))
+    }
+
+    /// The MSP ids of the orderer organizations whose certificates tell an orderer from other members.
+    pub fn msps_with_orderer_role(&self) -> Vec<String> {
+        let organizations = self.orderer_organizations().into_iter();
+        organizations.filter(|(_, _, roles)| roles.orderer_ou_identifier.is_some()).map(|(_, id, _)| id).collect()
     }
 
     fn set_endpoints(&mut self, nodes: &[Node]) -> &mut Self {
@@ -225,7 +239,8 @@ impl Draft {
 }
 
 impl Section {
-    fn name(self) -> &'static str {
+    /// The name of its group.
+    pub fn name(self) -> &'static str {
         match self {
             Self::Orderer => ORDERER,
             Self::Application => APPLICATION,

@@ -4,14 +4,16 @@
 //! - `draft`: [`Draft`] edits a config.
 //! - `diff`: [`compute_update`] finds the update between two configs.
 //! - `sign`: [`sign_update`] makes the envelope to broadcast.
-//! - `policies`: the policies that these write.
+//! - `pending`: [`Pending`] collects signatures, one admin at a time.
+//! - [`policies`]: the policies that these write.
 //!
 //! The same input gives the same bytes. Nothing is validated here: `ChannelConfig` does that.
 
 mod diff;
 mod draft;
 mod genesis;
-pub(crate) mod policies;
+mod pending;
+pub mod policies;
 mod sign;
 
 use bytes::Bytes;
@@ -22,6 +24,7 @@ use prost::Message;
 pub use diff::compute_update;
 pub use draft::Draft;
 pub use genesis::Genesis;
+pub use pending::Pending;
 pub use sign::{Signatory, sign_update};
 
 /// A member of the channel.
@@ -40,7 +43,7 @@ pub enum Section {
 }
 
 /// An ordering node. Certificates are in PEM.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Node {
     /// Above 0. An `etcdraft` channel does not record it.
     pub id: u32,
@@ -64,17 +67,19 @@ pub struct Stamp {
 }
 
 impl Node {
-    fn mapping_entry(&self) -> common::Consenter {
+    pub fn mapping_entry(&self) -> common::Consenter {
         let Self { id, host, port, msp_id, identity, client_tls_cert, server_tls_cert, .. } = self.clone();
         common::Consenter { id, host, port: port.into(), msp_id, identity, client_tls_cert, server_tls_cert }
     }
 
-    fn client_endpoint(&self) -> String {
-        match &self.endpoint {
-            Some(endpoint) => endpoint.clone(),
-            None if self.host.parse::<std::net::Ipv6Addr>().is_ok() => format!("[{}]:{}", self.host, self.port),
-            None => format!("{}:{}", self.host, self.port),
-        }
+    /// Its host and port, as an endpoint spells them.
+    pub fn address(&self) -> String {
+        let Self { host, port, .. } = self;
+        if host.parse::<std::net::Ipv6Addr>().is_ok() { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+    }
+
+    pub fn client_endpoint(&self) -> String {
+        self.endpoint.clone().unwrap_or_else(|| self.address())
     }
 }
 

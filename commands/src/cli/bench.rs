@@ -58,7 +58,7 @@ impl Bench {
 
         let authors = [vec![session.author], session.colleagues].concat();
         let bar = progress("signing", self.count.into());
-        let workload = Workload::sign(authors, self.count as usize, self.size as usize, || bar.inc(1));
+        let workload = Workload::sign(authors, self.count as usize, self.size as usize, || bar.inc(1)).checked()?;
         drop(bar);
 
         let pace = Pace { pattern: self.pattern, window: self.window as usize, rate: self.rate };

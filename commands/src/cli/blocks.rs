@@ -10,18 +10,17 @@ use fabric_protos::common::ChannelHeader;
 use fabric_protos::{RawEnvelope, block};
 use indicatif::DecimalBytes;
 use prost::Message;
-use time::OffsetDateTime;
-use time::format_description::well_known::Rfc3339;
 
 use super::output::{HEADING, paint, printable, say};
 use super::target::Target;
-use crate::client::{Checked, Position, Reader};
+use super::transactions::{Details, rfc3339};
+use crate::client::{Author, Checked, Error, Orderer, Position, Reader};
 
 const EXAMPLES: &str = "\
 Examples:
   mir-orderer blocks --network net
   mir-orderer blocks --network net 10..20 --json
-  mir-orderer blocks --network net --follow
+  mir-orderer blocks --network net --follow --transactions
   mir-orderer blocks config --output . -o orderer.example.com:7050 -c demo \\
     --msp-dir msp --msp-id Org1MSP --ca-file tls/ca.crt";
 
@@ -34,6 +33,9 @@ pub struct Blocks {
     /// Read from the start of the range, and then wait for new blocks
     #[arg(short, long)]
     follow: bool,
+    /// Also show each transaction's id, time, size, creator and chaincode
+    #[arg(short, long)]
+    transactions: bool,
     /// Print a JSON object for each block
     #[arg(long)]
     json: bool,
@@ -45,7 +47,7 @@ pub struct Blocks {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Range {
+pub enum Range {
     Numbers(Option<u64>, Option<u64>),
     Newest,
     Config,
@@ -69,20 +71,26 @@ impl FromStr for Range {
     }
 }
 
+impl Range {
+    /// Its first and last block.
+    pub async fn resolve(self, node: &Orderer, author: &Author, newest: u64) -> Result<(u64, u64), Error> {
+        Ok(match self {
+            Self::Numbers(Some(first), last) => (first, last.unwrap_or(newest)),
+            Self::Numbers(None, last) => (node.floor(author).await?, last.unwrap_or(newest)),
+            Self::Newest => (newest, newest),
+            Self::Config => node.last_config(author).await.map(|number| (number, number))?,
+        })
+    }
+}
+
 impl Blocks {
     pub async fn run(self) -> anyhow::Result<()> {
         let session = self.target.open()?;
         let (node, author) = (session.connect().await?, &session.author);
         let height = node.height(author).await?;
         let newest = height - 1;
-        let (first, last) = match self.range {
-            None if self.follow => (newest, newest),
-            None => (node.floor(author).await?, newest),
-            Some(Range::Numbers(Some(first), last)) => (first, last.unwrap_or(newest)),
-            Some(Range::Numbers(None, last)) => (node.floor(author).await?, last.unwrap_or(newest)),
-            Some(Range::Newest) => (newest, newest),
-            Some(Range::Config) => node.last_config(author).await.map(|number| (number, number))?,
-        };
+        let default = if self.follow { Range::Newest } else { Range::Numbers(None, None) };
+        let (first, last) = self.range.unwrap_or(default).resolve(&node, author, newest).await?;
         let exists = if self.follow { first <= height } else { first.max(last) <= newest };
         ensure!(exists, "the newest block of {} at {} is {newest}", author.channel(), node.address());
 
@@ -100,7 +108,13 @@ impl Blocks {
             if let Some(dir) = &self.output {
                 save(dir, author.channel(), &block)?;
             }
-            if self.json { json(&block) } else { row(&block) }?;
+            let details = self.transactions.then(|| block.entries().iter().map(Details::of).collect::<Vec<_>>());
+            if self.json {
+                json(&block, details)?;
+            } else {
+                row(&block)?;
+                details.iter().flatten().try_for_each(|details| say!("{:9}{}", "", details.line()))?;
+            }
         }
         Ok(())
     }
@@ -123,10 +137,10 @@ fn columns([number, time, count, size, signers]: [&str; 5]) -> String {
     format!("{number:>7}  {time:<20}  {count:>12}  {size:>10}  {signers}")
 }
 
-fn json(block: &Checked) -> anyhow::Result<()> {
+fn json(block: &Checked, details: Option<Vec<Details>>) -> anyhow::Result<()> {
     let (header, entries) = (&block.header, block.entries());
     let ids: Vec<_> = entries.iter().map(|entry| channel_header(entry).map(|header| header.tx_id)).collect();
-    let object = serde_json::json!({
+    let mut object = serde_json::json!({
         "number": header.number,
         "hash": hex::encode(block::header_hash(header)),
         "previous_hash": hex::encode(&header.previous_hash),
@@ -137,16 +151,18 @@ fn json(block: &Checked) -> anyhow::Result<()> {
         "size": block.block.encoded_len(),
         "signers": block.signers,
     });
+    if let Some(details) = details {
+        object["details"] = serde_json::to_value(details)?;
+    }
     say!("{object}")
 }
 
 /// A block has no time of its own, so this is what the creator of its first transaction claims.
 fn time(entries: &[Bytes]) -> Option<String> {
-    let seconds = channel_header(entries.first()?)?.timestamp?.seconds;
-    OffsetDateTime::from_unix_timestamp(seconds).ok()?.format(&Rfc3339).ok()
+    rfc3339(channel_header(entries.first()?)?.timestamp?.seconds)
 }
 
-fn channel_header(entry: &Bytes) -> Option<ChannelHeader> {
+pub fn channel_header(entry: &Bytes) -> Option<ChannelHeader> {
     Some(RawEnvelope::parse(entry.clone()).ok()?.open().ok()?.channel_header)
 }
 

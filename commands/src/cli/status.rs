@@ -1,19 +1,24 @@
 //! `status`: how each node of a channel stands.
 
+use std::io::IsTerminal;
+use std::time::Duration;
+
 use anyhow::ensure;
 use futures_util::future::join_all;
 
 use super::output::{BAD, GOOD, HEADING, paint, printable, say};
-use super::target::{Session, Target};
+use super::target::{Session, Target, duration};
+use super::transactions::rfc3339;
 use crate::client::{Address, Author, Error, Orderer, Transport};
 
 const EXAMPLES: &str = "\
 Given one node, it asks all the endpoints that the channel's config names. Given several, it asks just those.
-It fails if any node does not answer. A stock orderer shows only its height.
+Unless it watches, it fails if any node does not answer. A stock orderer shows only its height.
 
 Examples:
   mir-orderer status --network net
-  mir-orderer status --network net --json";
+  mir-orderer status --network net --json
+  mir-orderer status --network net --watch";
 
 /// Show each node's height, lag and epoch, whether it votes and leads, and the format of its blocks
 #[derive(clap::Args)]
@@ -22,12 +27,18 @@ pub struct Status {
     /// Print a JSON object for each node
     #[arg(long)]
     json: bool,
+    /// Ask again and again until Ctrl-C, with this pause between
+    #[arg(short, long, value_name = "PAUSE", num_args = 0..=1, default_missing_value = "2s", value_parser = duration)]
+    watch: Option<Duration>,
     #[command(flatten)]
     target: Target,
 }
 
 #[derive(Default, serde::Serialize)]
 struct Row {
+    /// When it was asked, under `--watch`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    time: Option<String>,
     node: String,
     height: Option<u64>,
     /// Blocks behind the highest node.
@@ -48,12 +59,84 @@ struct Row {
 impl Status {
     pub async fn run(self) -> anyhow::Result<()> {
         let session = self.target.open()?;
-        let (addresses, transport) = match self.target.orderer.len() {
-            0 | 1 => discover(&session).await?,
-            _ => (session.addresses, session.transport),
+        let mut nodes =
+            Nodes { addresses: session.addresses.clone(), transport: session.transport.clone(), config: None };
+        if self.target.orderer.len() <= 1 {
+            nodes.discover(&session.connect().await?, &session).await?;
+        }
+        if let Some(pause) = self.watch {
+            return self.watch(nodes, &session, pause).await;
+        }
+        let rows = nodes.ask(&session.author).await;
+        self.print(&rows)?;
+        let failed = rows.iter().filter(|row| row.error.is_some()).count();
+        ensure!(failed == 0, "{failed} of {} nodes gave no status", rows.len());
+        Ok(())
+    }
+
+    async fn watch(&self, mut nodes: Nodes, session: &Session, pause: Duration) -> anyhow::Result<()> {
+        const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
+        let start = if std::io::stdout().is_terminal() { CLEAR_SCREEN } else { "\n" };
+        loop {
+            let time = rfc3339(time::OffsetDateTime::now_utc().unix_timestamp()).unwrap_or_default();
+            let mut rows = nodes.ask(&session.author).await;
+            rows.iter_mut().for_each(|row| row.time = Some(time.clone()));
+            if !self.json {
+                say!("{start}{} at {time}", session.author.channel())?;
+            }
+            self.print(&rows)?;
+            tokio::time::sleep(pause).await;
+
+            // Nodes come and go while one watches. If the highest does not say which, the list stays as it is.
+            if nodes.config.is_some()
+                && let Some(highest) = rows.iter().position(|row| row.lag == Some(0))
+                && let Ok(node) = Orderer::connect(&nodes.addresses[highest], &nodes.transport).await
+            {
+                let _ = nodes.discover(&node, session).await;
+            }
+        }
+    }
+
+    fn print(&self, rows: &[Row]) -> anyhow::Result<()> {
+        if self.json { rows.iter().try_for_each(|row| say!("{}", serde_json::to_string(row)?)) } else { table(rows) }
+    }
+}
+
+/// The nodes to ask.
+struct Nodes {
+    addresses: Vec<Address>,
+    transport: Transport,
+    /// The config block that lists them, unless the user did.
+    config: Option<u64>,
+}
+
+impl Nodes {
+    async fn discover(&mut self, node: &Orderer, session: &Session) -> anyhow::Result<()> {
+        let number = Some(node.last_config(&session.author).await?);
+        if number <= self.config {
+            return Ok(());
+        }
+        let config = node.config(&session.author).await?;
+        let mut addresses = Vec::new();
+        for endpoint in config.endpoints() {
+            let address =
+                endpoint.parse().map_err(|e| anyhow::anyhow!("the channel's endpoint {endpoint:?} is bad: {e}"))?;
+            if !addresses.contains(&address) {
+                addresses.push(address);
+            }
+        }
+        *self = Self {
+            addresses,
+            transport: session.transport.clone().trusting(config.orderer_tls_roots()),
+            config: number,
         };
-        let mut rows = join_all(addresses.iter().map(async |address| {
-            let answer = ask(address, &transport, &session.author).await;
+        Ok(())
+    }
+
+    /// A row for each address, in order.
+    async fn ask(&self, author: &Author) -> Vec<Row> {
+        let mut rows = join_all(self.addresses.iter().map(async |address| {
+            let answer = ask(address, &self.transport, author).await;
             let row = answer.unwrap_or_else(|error| Row { error: Some(error.to_string()), ..Row::default() });
             Row { node: address.to_string(), ..row }
         }))
@@ -62,29 +145,8 @@ impl Status {
         for row in &mut rows {
             row.lag = row.height.map(|height| highest - height);
         }
-
-        if self.json {
-            rows.iter().try_for_each(|row| say!("{}", serde_json::to_string(row)?))?;
-        } else {
-            table(&rows)?;
-        }
-        let failed = rows.iter().filter(|row| row.error.is_some()).count();
-        ensure!(failed == 0, "{failed} of {} nodes gave no status", rows.len());
-        Ok(())
+        rows
     }
-}
-
-async fn discover(session: &Session) -> anyhow::Result<(Vec<Address>, Transport)> {
-    let config = session.connect().await?.config(&session.author).await?;
-    let mut addresses = Vec::new();
-    for endpoint in config.endpoints() {
-        let address =
-            endpoint.parse().map_err(|e| anyhow::anyhow!("the channel's endpoint {endpoint:?} is bad: {e}"))?;
-        if !addresses.contains(&address) {
-            addresses.push(address);
-        }
-    }
-    Ok((addresses, session.transport.clone().trusting(config.orderer_tls_roots())))
 }
 
 async fn ask(address: &Address, transport: &Transport, author: &Author) -> Result<Row, Error> {

@@ -45,7 +45,7 @@ impl Submit {
         let transaction = session.author.transaction(self.payload()?);
         let (node, author) = (session.connect().await?, &session.author);
         let height = if self.wait { Some(node.height(author).await?) } else { None };
-        node.broadcast(&transaction.envelope).await?;
+        node.broadcast(&author.checked(transaction.envelope.clone())?).await?;
         say!("{}", transaction.id)?;
         let Some(height) = height else { return Ok(()) };
 

@@ -3,12 +3,15 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Context;
-use clap::Args;
+use anyhow::{Context, ensure};
+use clap::builder::Resettable;
+use clap::{Arg, Args};
+use fabric_protos::common::Status;
 use msp::Signer;
 
+use super::identity::Identity;
 use super::output;
-use crate::client::{Address, Author, Orderer, TlsFiles, Transport};
+use crate::client::{Address, Author, Error, Orderer, TlsFiles, Transport};
 use crate::scaffold::{Member, Network};
 
 /// How long to try one node when there is another to turn to.
@@ -68,14 +71,16 @@ pub struct Target {
     /// The channel
     #[arg(short, long, value_name = "NAME", value_parser = channel, required_unless_present = "network")]
     pub channel: Option<String>,
-    /// The MSP folder of the identity that signs
-    #[arg(long, value_name = "DIR", requires = "msp_id", required_unless_present = "network")]
-    msp_dir: Option<PathBuf>,
-    /// The MSP id of its organization
-    #[arg(long, value_name = "ID", requires = "msp_dir")]
-    msp_id: Option<String>,
     #[command(flatten)]
     pub connection: Connection,
+    #[command(flatten)]
+    identity: Identity,
+}
+
+/// For `mut_args` of a command that can do without a node. [`Target::open`] then says what is missing.
+pub fn optional(flag: Arg) -> Arg {
+    let is_needed_for_a_node = ["orderer", "channel", "msp_dir", "ca_file"].contains(&flag.get_id().as_str());
+    if is_needed_for_a_node { flag.required_unless_present(Resettable::Reset) } else { flag }
 }
 
 /// A [`Target`] with its files read.
@@ -90,8 +95,16 @@ pub struct Session {
 impl Target {
     /// The identity that the flags name, if they name one. Every command opens it here.
     pub fn identity(&self) -> anyhow::Result<Option<Signer>> {
-        let Some((dir, id)) = self.msp_dir.as_ref().zip(self.msp_id.as_ref()) else { return Ok(None) };
-        Ok(Some(Signer::load(dir, id, None)?))
+        self.identity.open()
+    }
+
+    /// That identity, or else `members` of a `--network`. There is at least one.
+    pub fn signers(&self, members: impl FnOnce(&Network) -> Vec<Member>) -> anyhow::Result<Vec<Signer>> {
+        if let Some(signer) = self.identity()? {
+            return Ok(vec![signer]);
+        }
+        let network = self.connection.network()?.context("give --msp-dir and --msp-id, or --network")?;
+        members(&network).iter().map(Member::signer).collect()
     }
 
     pub fn open(&self) -> anyhow::Result<Session> {
@@ -101,13 +114,15 @@ impl Target {
     /// The same, with `members` of a `--network` to sign if no identity is given.
     pub fn open_with(&self, members: impl FnOnce(&Network) -> Vec<Member>) -> anyhow::Result<Session> {
         let network = self.connection.network()?;
+        let Connection { ca_file, no_tls, .. } = &self.connection;
+        let is_complete = !self.orderer.is_empty() && self.channel.is_some() && (*no_tls || !ca_file.is_empty());
+        ensure!(
+            is_complete || network.is_some(),
+            "to ask a node, give --orderer, --channel and --ca-file, or --network"
+        );
         let transport = self.connection.transport(network.as_ref().map(Network::client_tls).unwrap_or_default())?;
         let channel = self.channel.as_deref().or(network.as_ref().map(Network::channel)).context("no --channel")?;
-        let signers = match (self.identity()?, &network) {
-            (Some(signer), _) => vec![signer],
-            (None, Some(network)) => members(network).iter().map(Member::signer).collect::<Result<_, _>>()?,
-            (None, None) => Vec::new(),
-        };
+        let signers = self.signers(members)?;
         let mut authors = signers.into_iter().map(|signer| Author::new(signer, channel, &transport));
         let (author, colleagues) = (authors.next().context("no --msp-dir")?, authors.collect());
         let addresses = match &network {
@@ -123,14 +138,45 @@ impl Session {
     pub async fn connect(&self) -> anyhow::Result<Orderer> {
         let (last, others) = self.addresses.split_last().context("no --orderer")?;
         for address in others {
-            match tokio::time::timeout(DIAL_TIMEOUT, Orderer::connect(address, &self.transport)).await {
-                Ok(Ok(node)) => return Ok(node),
-                Ok(Err(error)) => output::note(format_args!("{error}; trying the next node")),
-                Err(_) => output::note(format_args!("{address} does not answer; trying the next node")),
+            match dial(address, &self.transport).await {
+                Ok(node) => return Ok(node),
+                Err(error) => output::note(format_args!("{error}; trying the next node")),
             }
         }
         Ok(Orderer::connect(last, &self.transport).await?)
     }
+
+    pub fn authors(&self) -> impl Iterator<Item = &Author> {
+        [&self.author].into_iter().chain(&self.colleagues)
+    }
+
+    /// The first of the nodes that serves the channel, and the first of the authors that may read it there.
+    pub async fn reader(&self) -> anyhow::Result<(Orderer, &Author)> {
+        let (last, others) = self.addresses.split_last().context("no --orderer")?;
+        for address in others {
+            match async { self.read_at(dial(address, &self.transport).await?).await }.await {
+                Ok(found) => return Ok(found),
+                Err(error) => output::note(format_args!("{error}; trying the next node")),
+            }
+        }
+        Ok(self.read_at(Orderer::connect(last, &self.transport).await?).await?)
+    }
+
+    async fn read_at(&self, node: Orderer) -> Result<(Orderer, &Author), Error> {
+        let mut outcome = node.height(&self.author).await.map(|_| &self.author);
+        for author in &self.colleagues {
+            if matches!(outcome, Err(Error::Refused { status, .. }) if status == Status::Forbidden as i32) {
+                outcome = node.height(author).await.map(|_| author);
+            }
+        }
+        Ok((node, outcome?))
+    }
+}
+
+/// Connects to a node when there is another to turn to.
+pub async fn dial(address: &Address, transport: &Transport) -> Result<Orderer, Error> {
+    let silent = |_| Error::Silent { address: address.clone(), patience: DIAL_TIMEOUT };
+    tokio::time::timeout(DIAL_TIMEOUT, Orderer::connect(address, transport)).await.map_err(silent)?
 }
 
 pub fn channel(name: &str) -> Result<String, String> {

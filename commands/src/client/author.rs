@@ -10,7 +10,7 @@ use fabric_protos::{RawEnvelope, Timestamp};
 use msp::Signer;
 use prost::Message;
 
-use super::Transport;
+use super::{Error, Transport};
 
 pub(super) type Nonce = [u8; 24];
 
@@ -49,6 +49,15 @@ impl Author {
 
     pub fn envelope(&self, kind: HeaderType, data: Bytes) -> RawEnvelope {
         self.sign(&self.payload(kind, &random(), now(), data))
+    }
+
+    /// A token that fails leaves an envelope without a signature, which a node would merely call forbidden.
+    pub fn checked(&self, envelope: RawEnvelope) -> Result<RawEnvelope, Error> {
+        if envelope.signature().is_empty() { Err(self.failure_to_sign()) } else { Ok(envelope) }
+    }
+
+    pub(super) fn failure_to_sign(&self) -> Error {
+        Error::Unsigned(self.signer.fault().unwrap_or_else(|| "it failed for a moment".to_owned()))
     }
 
     pub(super) fn payload(&self, kind: HeaderType, nonce: &Nonce, time: Timestamp, data: Bytes) -> Bytes {

@@ -44,6 +44,8 @@ pub enum Error {
     Refused { address: Address, status: i32, info: String },
     #[error("{address} served a bad chain: {flaw}")]
     Flawed { address: Address, flaw: Flaw },
+    #[error("the token did not sign: {0}")]
+    Unsigned(String),
 }
 
 impl Error {
@@ -52,7 +54,7 @@ impl Error {
         match self {
             Self::Unreachable { .. } | Self::Silent { .. } | Self::Broken { .. } => true,
             Self::Refused { status, .. } => *status == Status::ServiceUnavailable as i32,
-            Self::Tls { .. } | Self::Flawed { .. } => false,
+            Self::Tls { .. } | Self::Flawed { .. } | Self::Unsigned(_) => false,
         }
     }
 

@@ -117,7 +117,7 @@ impl Orderer {
 
     /// The blocks as the node sends them, unverified.
     pub async fn deliver(&self, author: &Author, seek: Seek) -> Result<Blocks, Error> {
-        let request = message(&author.envelope(HeaderType::DeliverSeekInfo, seek.encode()));
+        let request = message(&author.checked(author.envelope(HeaderType::DeliverSeekInfo, seek.encode()))?);
         let call = async { self.call(DELIVER, stream::iter([request])).await.map_err(|e| self.failed(e)) };
         let follows = seek.stop.is_none();
         // The stock orderer sends no response headers before its first block.
@@ -138,7 +138,7 @@ impl Orderer {
 
     /// The node's part in consensus, or None from a node without the Inspect service, such as the stock orderer.
     pub async fn inspect(&self, author: &Author) -> Result<Option<NodeStatus>, Error> {
-        let request = message(&author.envelope(HeaderType::DeliverSeekInfo, Bytes::new()));
+        let request = message(&author.checked(author.envelope(HeaderType::DeliverSeekInfo, Bytes::new()))?);
         let exchange = async {
             match async { self.call(INSPECT, stream::iter([request])).await?.message().await }.await {
                 Err(status) if status.code() == Code::Unimplemented => Ok(None),

@@ -64,7 +64,12 @@ impl Reader {
 impl Orderer {
     /// The number of the newest config block.
     pub async fn last_config(&self, author: &Author) -> Result<u64, Error> {
-        Ok(self.locate_config(author, Position::Newest).await?.1)
+        self.last_config_at(author, Position::Newest).await
+    }
+
+    /// The number of the newest config block at or before a block.
+    pub async fn last_config_at(&self, author: &Author, at: Position) -> Result<u64, Error> {
+        Ok(self.locate_config(author, at).await?.1)
     }
 
     /// The channel's newest config, on the node's word.

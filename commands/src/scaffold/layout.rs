@@ -128,6 +128,11 @@ impl Network {
         self.application().user("Admin")
     }
 
+    /// Those of the ordering organizations, and then the application organization's.
+    pub fn admins(&self) -> Vec<Member> {
+        self.nodes().map(|node| node.administrator()).chain([self.application_admin()]).collect()
+    }
+
     /// A user of the application organization, counted from 1.
     pub fn user(&self, number: usize) -> Member {
         self.application().user(&format!("User{number}"))

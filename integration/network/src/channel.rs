@@ -38,6 +38,11 @@ impl Channel {
         Self { genesis, transport, user, auditor, acknowledged: Arc::default() }
     }
 
+    /// For a test that removes the auditor's organization.
+    pub fn audited_by_user(self) -> Self {
+        Self { auditor: self.user.clone(), ..self }
+    }
+
     pub fn name(&self) -> &str {
         self.user.channel()
     }

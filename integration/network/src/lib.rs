@@ -9,11 +9,13 @@
 //! | `process` | Programs that are started, killed and frozen, and never outlive their test |
 //! | `usage` | Their memory and CPU time |
 //! | `channel` | A client that remembers what was acknowledged, and checks the nodes' chains against that |
+//! | `consortium` | Admins who change a channel with the commands alone |
 //! | `load` | A steady flow of transactions in the background |
 //!
 //! Every call blocks. A broken promise is a panic, which also prints the end of each process's log.
 
 mod channel;
+mod consortium;
 mod load;
 mod network;
 mod node;
@@ -26,6 +28,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use channel::Channel;
+pub use consortium::Consortium;
 pub use load::Load;
 pub use network::Network;
 pub use node::Node;

@@ -12,9 +12,10 @@ const USUAL_PLACES: [&str; 3] = ["/usr/lib/softhsm", "/usr/lib64/pkcs11", "/opt/
 /// SoftHSM's library.
 pub struct SoftHsm(PathBuf);
 
-/// One node's token.
+/// One node's or admin's token.
 pub struct Token {
     folder: PathBuf,
+    soft_hsm: PathBuf,
 }
 
 /// What `slow-token.c` can pretend.
@@ -53,21 +54,24 @@ impl SoftHsm {
 
     /// Points the node's settings at a new token.
     pub fn empty_token_for(&self, node: &Node) -> Token {
-        let token = Token { folder: node.home().join("token") };
-        let [source, library, objects] = ["slow-token.c", "slow-token.so", "objects"].map(|it| token.folder.join(it));
+        let token = self.empty_token(node.home().join("token"));
+        token.variables().into_iter().for_each(|(variable, value)| node.set(variable, value));
+        node.set("ORDERER_GENERAL_BCCSP_DEFAULT", "PKCS11");
+        node.set("ORDERER_GENERAL_BCCSP_PKCS11_LIBRARY", token.library());
+        node.set("ORDERER_GENERAL_BCCSP_PKCS11_LABEL", Token::LABEL);
+        node.set("ORDERER_GENERAL_BCCSP_PKCS11_PIN", Token::PIN);
+        token
+    }
+
+    pub fn empty_token(&self, folder: PathBuf) -> Token {
+        let token = Token { folder, soft_hsm: self.0.clone() };
+        let [source, objects] = ["slow-token.c", "objects"].map(|it| token.folder.join(it));
         fs::create_dir_all(&objects).unwrap();
         fs::write(token.settings(), format!("directories.tokendir = {}\n", objects.display())).unwrap();
         fs::write(&source, SLOW_TOKEN).unwrap();
-        run(command("cc").args(["-shared", "-fPIC", "-o"]).args([&library, &source]).arg("-ldl")).expect_code(0);
+        run(command("cc").args(["-shared", "-fPIC", "-o"]).args([&token.library(), &source]).arg("-ldl"))
+            .expect_code(0);
         token.administer(&["--init-token", "--free", "--label", Token::LABEL, "--so-pin", "13572468"]);
-
-        node.set("SOFTHSM2_CONF", token.settings());
-        node.set("SLOW_TOKEN_LIBRARY", &self.0);
-        node.set("SLOW_TOKEN_CONTROL", &token.folder);
-        node.set("ORDERER_GENERAL_BCCSP_DEFAULT", "PKCS11");
-        node.set("ORDERER_GENERAL_BCCSP_PKCS11_LIBRARY", library);
-        node.set("ORDERER_GENERAL_BCCSP_PKCS11_LABEL", Token::LABEL);
-        node.set("ORDERER_GENERAL_BCCSP_PKCS11_PIN", Token::PIN);
         token
     }
 }
@@ -75,6 +79,16 @@ impl SoftHsm {
 impl Token {
     pub const LABEL: &str = "orderer";
     pub const PIN: &str = "right-pin-2468";
+
+    pub fn library(&self) -> PathBuf {
+        self.folder.join("slow-token.so")
+    }
+
+    /// What a process that loads that library needs.
+    pub fn variables(&self) -> [(&'static str, PathBuf); 3] {
+        let (library, control) = (self.soft_hsm.clone(), self.folder.clone());
+        [("SOFTHSM2_CONF", self.settings()), ("SLOW_TOKEN_LIBRARY", library), ("SLOW_TOKEN_CONTROL", control)]
+    }
 
     /// Stores a PEM private key under this `CKA_ID`.
     pub fn import(&self, key_file: &Path, id: &[u8]) {

@@ -29,6 +29,11 @@ impl Revocations {
         lists.iter().map(|list| List::load(list, authorities)).collect::<Result<_, _>>().map(Self)
     }
 
+    /// Whether a list names one of these CAs as its own, and has that CA's signature.
+    pub fn is_from(list: &[u8], authorities: &Authorities) -> bool {
+        List::load(list, [authorities; 2]).is_ok_and(|list| list.signer.is_some())
+    }
+
     /// Checks the first certificate of a chain. A root cannot be revoked.
     pub fn check(&self, chain: &[&Certificate]) -> Result<(), Error> {
         let [certificate, issuer, ..] = chain else { return Ok(()) };

@@ -7,7 +7,7 @@ use fabric_protos::common::HeaderType;
 use fabric_protos::{RawEnvelope, Timestamp};
 
 use crate::client::author::{Nonce, now, unendorsed};
-use crate::client::{Author, random};
+use crate::client::{Author, Error, random};
 
 /// Keeps only the signatures: a payload follows from its index, so a long run needs little memory.
 pub struct Workload {
@@ -46,6 +46,14 @@ impl Workload {
         });
         workload.signatures = signatures;
         workload
+    }
+
+    /// Fails if a token left a transaction without its signature.
+    pub fn checked(self) -> Result<Self, Error> {
+        match self.signatures.iter().position(Bytes::is_empty) {
+            Some(index) => Err(self.author(index).failure_to_sign()),
+            None => Ok(self),
+        }
     }
 
     pub(super) fn len(&self) -> usize {

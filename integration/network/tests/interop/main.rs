@@ -2,6 +2,7 @@
 //! `FABRIC_25_BIN`.
 
 mod consenters;
+mod governance;
 mod peers;
 mod pruning;
 mod renewal;

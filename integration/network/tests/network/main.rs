@@ -5,6 +5,7 @@ mod cli;
 mod clients;
 mod concerns;
 mod faults;
+mod governance;
 mod hostile;
 mod limits;
 mod link;
