@@ -10,6 +10,7 @@ use lto::{Exam, Fetch, Finding, Question};
 use mir::{Cut, Kind, RequestId, Summary, Tail};
 use prost::Message as _;
 
+use crate::chain::fork::{Tip, find_foreign};
 use crate::interface::{KeyId, Ticket};
 use crate::message::{Message, Question as AboutPast};
 use crate::retention::{Plan, Survey};
@@ -74,6 +75,7 @@ pub(crate) enum Task {
     ReadBody { to: KeyId, fetch: Fetch },
     ReadBlocks { to: KeyId, wish: Wish },
     FindMissing(Search),
+    FindForeign(Vec<Tip>),
     PlanPruning(Survey),
     Sign { host: Arc<dyn Host>, era: Digest, own: OwnShare, is_early: bool },
     AppointDelegate(Arc<EraKeys>),
@@ -107,6 +109,7 @@ pub(crate) enum Done {
         height: u64,
         gaps: Option<Gaps>,
     },
+    Foreign(Vec<u64>),
     Planned(Plan),
     Signed {
         era: Digest,
@@ -163,6 +166,7 @@ impl Job {
                 let height = ledger.height();
                 Done::Missing { first: search.first, height, gaps: logged(find_gaps(ledger, search, height)) }
             }
+            Task::FindForeign(tips) => Done::Foreign(find_foreign(ledger, &tips)),
             Task::PlanPruning(survey) => Done::Planned(logged(survey.run(ledger)).unwrap_or_default()),
             Task::Sign { host, era, own, is_early } => Done::Signed { era, own: own.signed(&*host), is_early },
             Task::AppointDelegate(keys) => {

@@ -69,12 +69,17 @@ pub enum Question {
     Ids { end: u64, wanted: u32 },
 }
 
+/// Enough of a block's hash to tell two chains apart, when nobody gains by making them look alike.
+pub type HashPrefix = [u8; 8];
+
 /// Which blocks a node can serve, and which it still wants.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Holdings {
     pub floor: u64,
     /// It wants no body of a block before this one.
     pub content_below: u64,
+    /// How the hash of its newest block begins.
+    pub tip: HashPrefix,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ use mir::{Committee, Kind, NodeId, Refused, Time, require};
 
 use super::Chain;
 use super::pipeline::DEPTH;
-use crate::era::{BlockId, Era};
+use crate::era::BlockId;
 use crate::interface::KeyId;
 use crate::job::{TRANSFER_BLOCKS, Task, Wish};
 use crate::message::{Message, Transfer};
@@ -50,8 +50,6 @@ pub(super) struct CatchUp {
     pub vouched: BTreeMap<KeyId, Vec<Digest>>,
     /// The nodes for which blocks are being read, or else a question is being answered.
     reading: BTreeSet<(KeyId, bool)>,
-    /// A block's number, and the consenters whose block of that number does not continue this node's chain.
-    dissent: (u64, BTreeSet<NodeId>),
 }
 
 /// What became of a block from another node.
@@ -195,22 +193,6 @@ impl Chain {
         self.counters.transferred_blocks += gained;
         self.catch_up.note_answer(self.now, from, gained > 0);
         require(gained > 0, "the blocks are not new, or do not verify")
-    }
-
-    /// Of f+1 consenters one is correct, and a correct node's block always continues the channel's chain.
-    fn note_dissent(&mut self, voter: NodeId, number: u64) {
-        if self.catch_up.dissent.0 != number {
-            self.catch_up.dissent = (number, BTreeSet::new());
-        }
-        self.catch_up.dissent.1.insert(voter);
-        let faults = self.era.as_ref().and_then(Era::committee).map_or(usize::MAX, Committee::faults);
-        if self.catch_up.dissent.1.len() > faults {
-            self.halt(format!(
-                "this node is on a fork: the other consenters' block {number} does not follow from its own blocks. It \
-                 may have been restored from a newer backup than they were. Keep a copy of its ledger, remove the \
-                 channel here, and join it again"
-            ));
-        }
     }
 
     fn take_block(&mut self, number: u64, transfer: Transfer, form: Form, config: &[Bytes]) -> Taken {

@@ -168,6 +168,7 @@ impl Chain {
         let is_on_another_chain = mir.is_some() && in_my_era.is_none() && height == self.pipeline.height();
         let stalled_since = if stalled { self.now } else { stalled_since };
         *heard = Some(Heard { height, holdings, at: self.now, stalled_since, is_on_another_chain });
+        self.compare_tips();
 
         let (Some((_, status)), Some(voter), Some(replica)) = (in_my_era, voter, &mut self.replica) else { return };
         // A node drops the offers that reach it before its replica runs.

@@ -13,11 +13,13 @@
 //! - `catch_up`: pulling sealed blocks. `whole_blocks`: those that come without shares.
 //! - `pruning`: raising the floor. `leap`: getting past the others' floors.
 //! - `backfill`: pulling their bodies.
+//! - `fork`: finding out that the others have another chain.
 //! - `trouble`: why the node is not doing its job.
 
 mod backfill;
 mod catch_up;
 mod eras;
+pub(crate) mod fork;
 mod gossip;
 mod inbound;
 mod leap;
@@ -85,6 +87,7 @@ pub struct Chain {
     announced: Announced,
     catch_up: catch_up::CatchUp,
     backfill: backfill::Backfill,
+    fork: fork::Fork,
     pruning: pruning::Pruning,
     canvass: leap::Canvass,
     /// This node's own votes, on their way back to its replica.
@@ -226,6 +229,7 @@ impl Chain {
             Done::ReadBody { to, fetch, envelopes } => self.lto.read(to, fetch, &envelopes),
             Done::ReadBlocks { to, reply } => self.on_blocks_read(to, reply),
             Done::Missing { first, height, gaps } => self.on_missing(first, height, gaps),
+            Done::Foreign(numbers) => self.on_foreign_tips(&numbers),
             Done::Planned(plan) => self.on_pruning_planned(plan),
             Done::Signed { era, own, is_early } => self.on_signed(era, own, is_early),
             Done::Appointed => self.is_appointing = false,

@@ -107,6 +107,7 @@ impl Chain {
             announced: Default::default(),
             catch_up: Default::default(),
             backfill: Default::default(),
+            fork: Default::default(),
             pruning: Pruning::new(reader.floor()),
             canvass: Default::default(),
             loopback: VecDeque::new(),

@@ -76,6 +76,15 @@ impl Pipeline {
         self.synced.map_or(0, |(tip, _)| tip.number + 1)
     }
 
+    /// The hash of a block on disk, if it is the newest or one of the era's newest.
+    pub fn recent_hash(&self, number: u64) -> Option<Digest> {
+        let (tip, _) = self.synced?;
+        match usize::try_from(tip.number.checked_sub(number)?).ok()? {
+            0 => Some(tip.hash),
+            depth => self.slots.iter().nth_back(depth).map(|&(_, hash)| hash),
+        }
+    }
+
     /// How many blocks are sealed, on disk or not.
     pub fn sealed_height(&self) -> u64 {
         self.sealed_tip().map_or(0, |tip| tip.number + 1)

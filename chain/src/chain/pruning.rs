@@ -41,7 +41,7 @@ impl Chain {
     pub(super) fn holdings(&self) -> Holdings {
         let wants_bodies = self.options.backfill == Backfill::Always || self.removal_needs_bodies();
         let content_below = if wants_bodies { self.backfill.whole_below() } else { self.pipeline.height() };
-        Holdings { floor: self.pruning.floor, content_below }
+        Holdings { floor: self.pruning.floor, content_below, tip: self.own_tip() }
     }
 
     /// A consenter of an earlier release could not leap, so all must have announced format 3.

@@ -163,7 +163,7 @@ fn version_3() -> Vec<Bytes> {
             busy: true,
             wants_reply: false,
             abilities: Tail(Some(Abilities::of(&Options { format: 3, ..Options::default() }, 3))),
-            holdings: Tail(Some(Holdings { floor: 5, content_below: 7 })),
+            holdings: Tail(Some(Holdings { floor: 5, content_below: 7, tip: [6; 8] })),
         }),
         Message::Question(question),
         Message::Question(Question::Ids { end: 200, wanted: 300 }),

@@ -36,6 +36,15 @@ fn a_node_without_a_quorum_names_the_absent_and_ends_the_streams_of_an_etcdraft_
 
 #[test]
 fn a_node_on_a_fork_stops_serving_the_channel_and_the_others_warn_of_its_readers() {
+    returns_on_a_fork(true);
+}
+
+#[test]
+fn a_node_on_a_fork_stops_although_its_chain_is_the_longest() {
+    returns_on_a_fork(false);
+}
+
+fn returns_on_a_fork(is_outgrown: bool) {
     let (network, channel) = Network::running(Shape::Bft, 4);
     let (forked, others) = network.nodes.split_last().unwrap();
     let height = (0..2).map(|_| channel.order(&network.nodes)).max().unwrap();
@@ -50,7 +59,7 @@ fn a_node_on_a_fork_stops_serving_the_channel_and_the_others_warn_of_its_readers
     assert_eq!(refusal(read_from(&others[0], height)).0, 404);
     assert!(others[0].log().contains(&format!("asks for block {height}, past the channel's height of 1")));
 
-    for block in 1..=height {
+    for block in 1..=if is_outgrown { height } else { 1 } {
         channel.submit(&others[0], "another history");
         others.iter().for_each(|node| node.await_standing(channel.name(), "consenter", block + 1));
     }
