@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
-use channel_config::ChannelConfig;
+use channel_config::{ChannelConfig, Shape};
 use fabric_protos::common::HeaderType;
 use fabric_protos::{Digest, RawEnvelope};
 use ledger::stock;
@@ -87,7 +87,13 @@ impl Export {
             writer.add(&sealed.header, &entries, &sealed.metadata)?;
             sealed.ids.iter().for_each(|id| _ = unordered.remove(id));
         }
-        unordered.retain(|_, envelope| verifier.config().is_some_and(|config| !is_outdated(envelope, config)));
+        let config = verifier.config().context("it has no config")?;
+        ensure!(
+            config.shape() == Shape::Bft || config.one_signature_validates_blocks(),
+            "its BlockValidation policy needs several signatures, and stock Raft puts one on a block, so peers would \
+             refuse its blocks. Set the policy to ANY Writers first, which maintenance mode allows"
+        );
+        unordered.retain(|_, envelope| !is_outdated(envelope, config));
         self.account_for(channel, &unordered)?;
         writer.finish()?;
         Ok(scan.height())

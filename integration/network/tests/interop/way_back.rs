@@ -53,7 +53,9 @@ fn a_node_follows_raft_and_its_ledger_shortens_the_swap() {
 }
 
 fn goes_back_and_returns(shape: Shape) {
-    let (network, channel) = Network::running(shape, 4);
+    let network = Network::write(shape, 4, 0);
+    network.nodes.iter().for_each(|node| node.start());
+    let channel = network.found(&Genesis { quorum_block_validation: false, ..network.genesis("demo") }.draft());
     let (nodes, peer) = (&network.nodes[..], Peer::join(&network, &channel));
     peer.transact(&nodes[0]);
     network.update(&channel, &nodes[0], |draft| draft.set_maintenance(true));

@@ -192,6 +192,16 @@ fn an_export_needs_maintenance_mode_and_leaves_no_acknowledged_transaction_behin
 }
 
 #[test]
+fn an_export_refuses_a_block_policy_that_stock_raft_could_not_meet() {
+    let (network, channel) = Network::running(Shape::Raft, 2);
+    let node = &network.nodes[0];
+    channel.order(&network.nodes);
+    network.update(&channel, node, |draft| draft.set_maintenance(true));
+    node.kill();
+    assert_refused(node.ledger("export", &[("--to", &network.root().join("stock"))]), "ANY Writers");
+}
+
+#[test]
 fn preflight_lists_what_would_block_or_change_and_touches_nothing() {
     let (network, channel) = Network::running(Shape::Raft, 5);
     let node = &network.nodes[0];

@@ -8,9 +8,11 @@ mod byzantine;
 mod configs;
 mod epochs;
 mod pace;
+mod pruning;
 mod recovery;
 mod seals;
 mod seeds;
+mod tokens;
 mod width;
 
 use std::cell::RefCell;

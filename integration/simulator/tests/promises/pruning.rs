@@ -1,0 +1,99 @@
+//! Floors, and what the other nodes can and cannot do to them.
+
+use chain::{Message, Retention};
+use simulator::cast::{Client, id_of};
+use simulator::{Fate, Feat, Setup, World, secs};
+
+use crate::{order, started, wait, wait_for};
+
+const KEPT: u64 = 3;
+
+fn pruning(laggard_bytes: u64) -> World {
+    let mut setup = Setup::of(4);
+    setup.options.retention = Retention { blocks: Some(KEPT), ..Retention::default() };
+    setup.options.scale.laggard_bytes = laggard_bytes;
+    started(setup)
+}
+
+fn grow(world: &mut World, blocks: usize) {
+    (0..blocks).for_each(|_| order(world, 0, 1));
+    world.run_for(secs(12));
+}
+
+fn floor(world: &World, node: usize) -> u64 {
+    world.report(node).unwrap().floor
+}
+
+/// The last node keeps everything, is heard, and gets no bodies.
+fn starve(world: &mut World) {
+    world.options(3).retention = Retention::default();
+    world.restart(3);
+    world.run_for(secs(1));
+    world.filter(|_, to, message| if to == 3 && matches!(message, Message::Lto(_)) { Fate::Drop } else { Fate::Pass });
+}
+
+#[test]
+fn no_block_goes_while_a_consenter_still_wants_its_body() {
+    let mut world = pruning(1 << 30);
+    starve(&mut world);
+    grow(&mut world, 10);
+    assert!(world.missing_bodies(3) > 0 && floor(&world, 0) <= 1, "{}", world.describe());
+    world.remove_filter();
+    wait(&mut world, |world| floor(world, 0) == world.height() - KEPT);
+    world.settle();
+    assert_eq!(world.reached()[Feat::Leaps], 0);
+}
+
+#[test]
+fn a_consenter_that_never_catches_up_holds_back_only_so_many_bytes() {
+    let mut world = pruning(20_000);
+    starve(&mut world);
+    grow(&mut world, 40);
+    let kept = world.height() - floor(&world, 0);
+    assert!(KEPT < kept && kept < 30, "{kept} blocks are kept");
+    world.remove_filter();
+    world.settle();
+}
+
+#[test]
+fn a_node_that_has_leapt_votes_only_once_two_nodes_have_told_it_the_recent_ids() {
+    let mut world = pruning(1 << 30);
+    let early = world.transaction(Client::Alice, 0);
+    world.broadcast(0, &early);
+    wait_for(&mut world, &[id_of(&early)]);
+    world.crash(3);
+    grow(&mut world, 10);
+    world.filter(|from, _, message| match message {
+        Message::Answer { question: chain::Question::Ids { .. }, .. } if from != 0 => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    world.start(3);
+    wait(&mut world, |world| world.reached()[Feat::Leaps] > 0);
+    world.run_for(secs(10));
+    assert!(world.report(3).unwrap().abstains.is_some_and(|why| why.contains("ids")), "{}", world.describe());
+
+    world.remove_filter();
+    wait(&mut world, |world| world.report(3).unwrap().abstains.is_none());
+    world.crash(1);
+    let height = world.height();
+    world.broadcast(3, &early);
+    order(&mut world, 3, 1);
+    assert_eq!(world.height(), height + 1);
+    world.settle();
+}
+
+#[test]
+fn nobody_prunes_while_a_consenter_could_not_leap() {
+    let mut setup = Setup::of(4);
+    (setup.options.retention.blocks, setup.options.format) = (Some(KEPT), 2);
+    let mut world = started(setup);
+    for node in 0..4 {
+        grow(&mut world, 3);
+        assert_eq!(floor(&world, 0), 0);
+        world.options(node).format = 3;
+        world.restart(node);
+        world.run_for(secs(1));
+    }
+    wait(&mut world, |world| floor(world, 0) > 0);
+    world.settle();
+}
