@@ -74,6 +74,8 @@ pub enum Action {
     Grew { height: u64 },
     /// Comes first, and again after each config block, before the [`Action::Grew`] that shows the block.
     Reconfigured(Arc<Membership>),
+    /// Drop the chain and open it again, as after a failed write. It does nothing more.
+    Reopen,
     /// The chain cannot go on, for a reason that an operator must mend. It does nothing more.
     Halt(String),
 }
@@ -208,6 +210,8 @@ pub struct Report {
     pub pending: usize,
     /// Since when this node has had work and sealed nothing.
     pub stalled_since: Option<Duration>,
+    /// Another consenter is on its way back to the vote, and there is no quorum without this one until then.
+    pub is_awaited: bool,
     pub counters: Counters,
 }
 

@@ -13,7 +13,7 @@ use prost::Message as _;
 
 use crate::era::{BlockId, Era};
 use crate::message::{Message, Question};
-use crate::seal::{Annex, slot_of};
+use crate::seal::{Annex, is_of_sane_size, slot_of};
 use crate::stock::{self, BadBlock};
 use crate::store::encode;
 
@@ -60,6 +60,7 @@ impl Landmark {
         let Ok(Block { header: Some(header), data, metadata: Some(metadata) }) = Block::decode(block.clone()) else {
             return Err("the block does not parse");
         };
+        require(is_of_sane_size(&metadata, era.config()), "the block's metadata is padded")?;
         let verify = |signer: &_, message: &_, signature: &_| era.rules.host().verify(signer, message, None, signature);
         require(era.config().is_sealed(&header, &metadata, verify), "the block's signatures do not verify")?;
         let id = BlockId { number: header.number, hash: block::header_hash(&header) };
@@ -84,6 +85,9 @@ impl Landmark {
 
     /// All that witnesses must agree on. Their sets of signatures may differ.
     pub fn digest(&self) -> Digest {
-        sha256_of_parts([&encode(&(self.id, self.origin, slot_of(&self.sealed)))[..], self.sealed.ids.as_flattened()])
+        sha256_of_parts([
+            &encode(&(self.id, self.origin, slot_of(&self.sealed), self.sealed.is_config))[..],
+            self.sealed.ids.as_flattened(),
+        ])
     }
 }

@@ -54,6 +54,6 @@ pub use mir::{Incarnation, Reason};
 pub use retention::Retention;
 pub use rules::{Admitted, Refusal, Rules};
 pub use seal::Share;
-pub use stock::{BadBlock, Importer, Source as ImportSource, config_of, is_resumable};
+pub use stock::{BadBlock, Importer, Source as ImportSource, config_of, is_mirs, is_resumable};
 pub use store::{JOURNAL as VOTE_JOURNAL, LedgerWrite};
 pub use vote_keys::EraKeys;

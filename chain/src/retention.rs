@@ -36,6 +36,8 @@ pub(crate) struct Survey {
     /// Nor this one, unless it is more than `laggard_bytes` from the chain's end.
     pub laggard: u64,
     pub laggard_bytes: u64,
+    /// A body that is missing below this block will never come.
+    pub obtainable_from: u64,
     pub scales: Scales,
 }
 
@@ -63,13 +65,17 @@ impl Survey {
         let by_count = blocks.map_or(0, |blocks| height.saturating_sub(blocks));
         let by_age =
             age.map_or(Ok(0), |age| first_since(ledger, self.unix_time.saturating_sub_unsigned(age.as_secs())))?;
-        let wanted = by_bytes.unwrap_or(0).max(by_count).max(by_age).min(self.limit).min(height.saturating_sub(1));
+        let by_loss = after_lost_bodies(ledger, self.obtainable_from)?;
+        let wanted =
+            by_bytes.unwrap_or(0).max(by_count).max(by_age).max(by_loss).min(self.limit).min(height.saturating_sub(1));
 
         let is_needed = self.laggard.max(floor) < wanted;
         let spared = if is_needed { scales.for_laggards.fit(ledger, self.laggard_bytes)? } else { Some(wanted) };
         let next = wanted.min(self.laggard.max(spared.unwrap_or(0))).max(floor);
         scales.retained.shed_below(ledger, next)?;
-        let prune = (next > floor || ledger.may_shrink()).then(|| stock::era_origin(ledger, next)).transpose()?;
+        let prune = (next > floor || (self.retention.prunes() && ledger.may_shrink()))
+            .then(|| stock::era_origin(ledger, next))
+            .transpose()?;
         Ok(Plan { prune: prune.map(|origin| (next, origin)), is_partial: by_bytes.and(spared).is_none(), scales })
     }
 }
@@ -112,6 +118,16 @@ impl Newest {
         }
         Ok(())
     }
+}
+
+/// The others go on pruning while a node that has leapt fetches its bodies, so it may miss its first few for good.
+fn after_lost_bodies(ledger: &Reader, obtainable_from: u64) -> Result<u64, BadBlock> {
+    let floor = ledger.floor();
+    if floor == 0 || obtainable_from <= floor || ledger.missing_count() == 0 {
+        return Ok(0);
+    }
+    let missing = ledger.missing(floor, STEP as usize)?.into_iter().map(|(number, _)| number);
+    Ok(missing.take_while(|&number| number < obtainable_from.min(floor + STEP)).last().map_or(0, |last| last + 1))
 }
 
 /// A block's size, whether or not its body is here yet.

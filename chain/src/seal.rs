@@ -7,9 +7,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use channel_config::Shape;
+use channel_config::{ChannelConfig, Shape};
 use fabric_protos::common::{
-    BlockHeader, IdentifierHeader, LastConfig, Metadata, MetadataSignature, OrdererBlockMetadata, SignatureHeader,
+    BlockHeader, BlockMetadata, IdentifierHeader, LastConfig, Metadata, MetadataSignature, OrdererBlockMetadata,
+    SignatureHeader,
 };
 use fabric_protos::{Digest, block, sha256_of_parts};
 use ledger::Sealed;
@@ -49,6 +50,11 @@ struct Resumable {
 /// The oldest format in which a node can read seals of this form.
 pub(crate) fn format_of(form: Form) -> u32 {
     1 + u32::from(form.is_some()) + u32::from(form == RESUMABLE)
+}
+
+/// Most of a block's metadata is unsigned, so whoever passes a whole block on could pad it.
+pub(crate) fn is_of_sane_size(metadata: &BlockMetadata, config: &ChannelConfig) -> bool {
+    metadata.encoded_len() <= MAX_SHARE * (config.consenters().len() + 1)
 }
 
 /// One consenter's signature on a block.

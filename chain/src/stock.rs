@@ -7,7 +7,7 @@ use fabric_protos::{Digest, Malformed, RawEnvelope, block, sha256};
 use ledger::{Reader, Sealed};
 
 use crate::era::BlockId;
-use crate::seal::{Annex, slot_of};
+use crate::seal::{Annex, RESUMABLE, origin_of, slot_of};
 
 #[derive(Debug, thiserror::Error)]
 pub enum BadBlock {
@@ -176,11 +176,15 @@ pub fn config_of(block: &Sealed) -> Option<Bytes> {
 }
 
 /// Whether Mir ordered this block.
-fn is_mirs(block: &Sealed) -> bool {
+pub fn is_mirs(block: &Sealed) -> bool {
     slot_of(block).is_some()
 }
 
-/// Whether a stock orderer can carry on from a ledger that ends in this block.
-pub fn is_resumable(block: &Sealed) -> bool {
-    crate::seal::origin_of(block).is_none_or(|(_, form)| form == crate::seal::RESUMABLE)
+/// Whether a stock orderer with no log of its own can carry on from a ledger that ends in this block.
+pub fn is_resumable(block: &Sealed, shape: Shape) -> bool {
+    match origin_of(block) {
+        Some((_, form)) => form == RESUMABLE,
+        // On a block of its own, Raft takes itself for a newcomer, and waits for a leader that never comes.
+        None => shape == Shape::Bft || block.header.number == 0,
+    }
 }

@@ -69,8 +69,10 @@ impl ChannelConfig {
     ) -> bool {
         let Metadata { value, signatures } = block::signatures(metadata).unwrap_or_default();
         let mut signers = Vec::<Arc<Identity>>::new();
-        for signature in signatures.iter().take(MAX_SIGNATURES) {
-            let signer = self.claimed_signer(signature).ok().flatten().and_then(|it| self.msps().identity(&it).ok());
+        for (index, signature) in signatures.iter().enumerate() {
+            // A peer refuses the whole block for either.
+            let (Ok(claimed), ..MAX_SIGNATURES) = (self.claimed_signer(signature), index) else { return false };
+            let signer = claimed.and_then(|identity| self.msps().identity(&identity).ok());
             let is_new = |signer: &Arc<Identity>| signers.iter().all(|known| known.id() != signer.id());
             let message = block::signed_bytes(&value, signature, header);
             signers.extend(signer.filter(|signer| is_new(signer) && verify(signer, &message, &signature.signature)));

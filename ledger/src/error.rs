@@ -18,8 +18,12 @@ pub enum Error {
          remove the channel and join it again"
     )]
     Baseless,
-    #[error("{path:?} holds a copy of another ledger, or of a later state of this one: choose an empty folder")]
+    #[error("{path:?} holds a copy of another ledger: choose an empty folder")]
     ForeignCopy { path: PathBuf },
+    #[error(
+        "{path:?} holds more than the node does, which has lost data or was restored: keep it, and choose an empty folder"
+    )]
+    CopyHasMore { path: PathBuf },
     #[error("block {number} does not extend the chain of height {height}: {reason}")]
     NotNext { number: u64, height: u64, reason: &'static str },
     #[error("a record of {length} bytes is over the limit of {limit}")]

@@ -8,7 +8,7 @@ use fabric_protos::Digest;
 use crate::log::{self, FileId, Item, Place, Position};
 use crate::reader::OpenSegments;
 use crate::record::{self, Content, Floor, StoredBlock};
-use crate::{Body, Damage, Disk, Error, Sealed};
+use crate::{Body, Damage, Disk, Error, Sealed, recent};
 
 /// What a ledger's segments hold. It takes about 200 bytes of memory for each block.
 pub struct Scan {
@@ -24,7 +24,8 @@ pub struct Scan {
 impl Scan {
     /// Checks every record's checksum. `progress` is told the bytes done and the bytes in all.
     pub fn run(disk: Arc<dyn Disk>, mut progress: impl FnMut(u64, u64)) -> Result<Scan, Error> {
-        let files = record::segments(disk);
+        crate::backup::finish(disk.path())?;
+        let files = record::segments(disk.clone());
         let survey = log::survey(&files)?;
         let (mut starts, mut total) = (BTreeMap::new(), 0);
         for (file, length) in files.list()? {
@@ -55,6 +56,12 @@ impl Scan {
             Ok(())
         })?;
         damage.extend(survey.lost);
+        let recent = recent::files(disk);
+        let end = log::survey(&recent)?.tail.map(|tail| tail.end).unwrap_or_default();
+        log::scan(&recent, recent.start()?, end, |item| {
+            damage.extend(if let Item::Damage(found) = item { Some(found) } else { None });
+            Ok(())
+        })?;
         progress(total, total);
         blocks.retain(|number, _| *number >= floor.number || configs.contains(number));
         Ok(Scan { segments: OpenSegments::new(files), blocks, bodies, configs, floor, proven: tally.count, damage })
@@ -90,6 +97,12 @@ impl Scan {
     pub fn tip(&self) -> Result<Option<Sealed>, Error> {
         let place = self.blocks.range(..self.height()).next_back();
         place.map(|(_, place)| Ok(self.block(*place)?.0)).transpose()
+    }
+
+    /// The newest config block below the height.
+    pub fn last_config(&self) -> Result<Option<Sealed>, Error> {
+        let place = self.configs.range(..self.height()).next_back().and_then(|number| self.blocks.get(number));
+        place.map(|place| Ok(self.block(*place)?.0)).transpose()
     }
 
     /// The kept blocks below the height, in order, each with its body if that is held.

@@ -32,6 +32,7 @@ impl Ledger {
     /// Opens or creates a ledger. It locks the directory against other processes, so open it before the journals.
     pub fn open(disk: Arc<dyn Disk>, catalog: CatalogKind) -> Result<Ledger, Error> {
         let lock = disk.lock().map_err(Error::io("lock", disk.path()))?;
+        crate::backup::finish(disk.path())?;
         let files = record::segments(disk.clone());
         let mut log = Log::open(files.clone(), TUNING)?;
         let reclaimer = Reclaimer::new(files.clone());

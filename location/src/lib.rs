@@ -5,7 +5,7 @@
 //! | `_format` | the version of this layout |
 //! | `<channel>/` | a channel. One rename makes it appear, and one makes it go |
 //! | `_scratch/<number>/` | a channel before the first of those renames or after the second. Erased at start |
-//! | `_removed/<channel>` | an empty mark: the stock orderer's files of this channel are not to be imported |
+//! | `_removed/<channel>` | the fingerprint of a stock orderer's files of this channel, which are not to be imported |
 //!
 //! No channel's name begins with `_`, and nothing is appended to a name, which may be nearly as long as a file's can.
 
@@ -50,9 +50,15 @@ pub fn channels(location: &Path) -> Result<BTreeSet<String>> {
     Ok(names.filter(|name| check_channel_id(name).is_ok() && root.join(name).is_dir()).collect())
 }
 
-/// Whether an operator has removed the channel that the stock orderer's files at `location` are of.
+/// Whether an operator has removed the channel that the stock orderer's files at `location` are of. Files that have
+/// changed since are another matter: a stock orderer has run the channel again.
 pub fn is_stock_removed(location: &Path, channel: &str) -> Result<bool> {
-    let is_marked = location.join(ROOT).join(REMOVED).join(channel).exists();
+    let is_marked = match fs::read(location.join(ROOT).join(REMOVED).join(channel)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => false,
+        // The first release left its marks empty.
+        Ok(mark) if mark.is_empty() => true,
+        mark => mark? == stock::Blocks::open(location, channel, 0)?.fingerprint()?,
+    };
     Ok(is_marked || stock::pending_removals(location)?.iter().any(|name| name == channel))
 }
 
@@ -174,8 +180,7 @@ impl Layout {
     fn mark_removed(&self, channel: &str) -> Result<()> {
         if self.stock_names()?.contains(channel) {
             let marks = Directory::open(self.root.join(REMOVED))?;
-            marks.create(channel)?.sync()?;
-            marks.sync_dir()?;
+            replace(marks.path(), channel, &stock::Blocks::open(&self.location, channel, 0)?.fingerprint()?)?;
         }
         Ok(())
     }
@@ -255,9 +260,12 @@ mod tests {
         assert_eq!(channels, ["orders"]);
 
         let _never_erased = layout.remove("orders").unwrap();
-        let (_, channels) = restart(layout);
+        let (layout, channels) = restart(layout);
         assert!(channels.is_empty());
         assert_eq!(fs::read(location.path().join("chains/orders/blockfile_000000")).unwrap(), b"blocks");
+
+        write_stock(location.path(), "chains/orders/blockfile_000000", b"blocks, and more");
+        assert_eq!(restart(layout).1, ["orders"]);
     }
 
     #[test]

@@ -17,7 +17,7 @@ use msp::{Identity, PrivateKey, PublicKey, Signer};
 use parking_lot::Mutex;
 
 use crate::channel::unix_time;
-use crate::held::Held;
+use crate::held::{Held, Keyed};
 use crate::tls::{Credentials, Tls};
 
 pub struct Keyring {
@@ -41,8 +41,12 @@ impl Keyring {
 
     /// For a chain, which asks it for the keys of each config.
     pub fn host(self: &Arc<Self>) -> Arc<dyn Host> {
+        Keys::of(self, self.newest())
+    }
+
+    fn newest(&self) -> Choice {
         let (client, server) = (self.tls.cluster_client().newest(), self.tls.cluster_server().newest());
-        Keys::of(self, Choice { signer: self.enrollments.newest(), client, server })
+        Choice { signer: self.enrollments.newest(), client, server }
     }
 
     /// The enrollment with this key, under its latest certificate.
@@ -59,11 +63,25 @@ impl Keyring {
             .fold(all, |all, it| it.not_before().max(*all.start())..=it.not_after().min(*all.end()))
     }
 
-    /// Whether this node could vote by the key with this hash.
-    pub fn holds(&self, key: &[u8]) -> bool {
-        let tls = [self.tls.cluster_client(), self.tls.cluster_server()].into_iter().flat_map(Held::all);
-        let enrolled = self.enrollments.all().into_iter().map(|signer| signer.public_key().id());
-        tls.map(|pair| pair.key.public_key().id()).chain(enrolled).any(|held| held == key)
+    /// Whether this node holds the key with this hash in this role.
+    pub fn holds(&self, role: Key, key: &[u8]) -> bool {
+        fn has<T: Keyed>(held: &Held<T>, key: &[u8]) -> bool {
+            held.all().iter().any(|it| it.public_key().id() == key)
+        }
+        match role {
+            Key::Msp => has(&self.enrollments, key),
+            Key::Tls | Key::Delegate => has(self.tls.cluster_client(), key),
+            Key::TlsServer => has(self.tls.cluster_server(), key),
+        }
+    }
+
+    /// Whether this config knows the node by a key that is no longer in its files, and that a restart would lose.
+    pub fn votes_from_memory(&self, config: &ChannelConfig) -> bool {
+        let lists = |choice: &Choice| {
+            let keys = [Key::Msp, Key::Tls, Key::TlsServer].map(|role| choice.public_key(role));
+            config.consenters().iter().any(|consenter| keys.contains(&&consenter.vote_key))
+        };
+        lists(&self.choose(config)) && !lists(&self.newest())
     }
 
     /// Whether `host` still has the keys that this config calls for.

@@ -105,8 +105,7 @@ impl Chain {
             && self.backfill.queue.is_empty()
         {
             self.backfill.look = Look::UnderWay;
-            let floors = self.gossip.heard_lately(self.now).map(|heard| heard.holdings.map_or(0, |it| it.floor));
-            let obtainable_from = floors.min().unwrap_or(0).min(self.common_floor());
+            let obtainable_from = self.lowest_floor();
             self.run(Task::FindMissing(Search { first, obtainable_from, required_from: self.common_floor() }));
         }
     }

@@ -113,9 +113,7 @@ impl Chain {
 
     fn can_take_blocks(&self) -> bool {
         let awaits_disk = self.pipeline.unsealed.is_empty() && self.pipeline.ends_era();
-        // A faulty node that kept all blocks could otherwise hold this one back, by giving it a few at a time.
-        let would_rather_leap = self.options.retention.prunes() && self.must_leap();
-        !awaits_disk && !would_rather_leap && self.pipeline.unsynced.len() < DEPTH && !self.store.is_congested()
+        !awaits_disk && !self.must_leap() && self.pipeline.unsynced.len() < DEPTH && !self.store.is_congested()
     }
 
     /// Whom to ask next, and when.

@@ -142,6 +142,10 @@ impl Chain {
     pub(super) fn mind_token(&mut self) {
         if self.rules().host().fault().is_some() {
             self.suspend_replica();
+        } else if self.replica.is_none() && self.pipeline.unsealed.iter().any(|block| !block.seal.is_complete()) {
+            // The others may need this node's votes to deliver that block, and a replica begins only from the disk.
+            self.halted = true;
+            self.actions.push(Action::Reopen);
         } else if let Some(era) = self.era.as_ref().filter(|_| self.lacks_delegate() && !self.is_appointing) {
             self.is_appointing = true;
             self.run(Task::AppointDelegate(era.keys.clone()));
@@ -199,8 +203,10 @@ impl Chain {
             Some("it waits for every consenter's ledger height to finish the takeover; see Mir.ForceTakeover")
         } else if self.pipeline.height() < once_reached && !self.options.force_vote {
             Some("its ledger has lost blocks, which it must fetch again")
-        } else if self.seen.lack().is_some() {
-            Some("it fetches the ids of recent transactions, without which it could not tell a repeat")
+        } else if self.seen.lack().is_some() && !self.options.force_vote {
+            Some(
+                "it fetches the ids of recent transactions, without which it could not tell a repeat; see Mir.ForceVote",
+            )
         } else if self.rules().host().fault().is_some() || (self.replica.is_none() && self.lacks_delegate()) {
             Some("it waits for its token")
         } else if self.replica.is_none() && !self.pipeline.is_empty() {

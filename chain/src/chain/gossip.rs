@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mir::{Committee, NodeId, Tail, Time};
+use mir::{Committee, NodeId, Standing, Tail, Time};
 
 use super::Chain;
 use crate::abilities::Abilities;
@@ -26,6 +26,7 @@ pub(super) struct Heard {
     /// An earlier release does not tell.
     pub holdings: Option<Holdings>,
     pub at: Time,
+    votes: bool,
     stalled_since: Time,
     /// It has as many blocks as this node, and yet is in another era.
     is_on_another_chain: bool,
@@ -166,8 +167,9 @@ impl Chain {
         let stalled_since = heard.filter(|heard| heard.height == height).map_or(self.now, |heard| heard.stalled_since);
         let stalled = self.now >= stalled_since + STALL;
         let is_on_another_chain = mir.is_some() && in_my_era.is_none() && height == self.pipeline.height();
+        let votes = mir.is_some_and(|(_, status)| status.standing == Standing::Voting);
         let stalled_since = if stalled { self.now } else { stalled_since };
-        *heard = Some(Heard { height, holdings, at: self.now, stalled_since, is_on_another_chain });
+        *heard = Some(Heard { height, holdings, at: self.now, votes, stalled_since, is_on_another_chain });
         self.compare_tips();
 
         let (Some((_, status)), Some(voter), Some(replica)) = (in_my_era, voter, &mut self.replica) else { return };
@@ -182,6 +184,16 @@ impl Chain {
         if stalled {
             self.resend_shares(from, height);
         }
+    }
+
+    /// A consenter that does not vote sends heartbeats often, so one that has stopped is soon not waited for.
+    pub(super) fn is_awaited(&self) -> bool {
+        let is_returning = |heard: Heard| !heard.votes && self.now < heard.at + LINGER;
+        let voters = || self.gossip.heard_lately(self.now).filter(|heard| heard.votes).count() + 1;
+        self.gossip.heard_lately(self.now).any(is_returning)
+            && self.replica.as_ref().is_some_and(|replica| {
+                replica.status().standing == Standing::Voting && voters() == replica.params().committee.quorum()
+            })
     }
 
     /// The greatest height that some correct node has reached, as far as this one knows.

@@ -10,6 +10,7 @@ use ledger::BlockIds;
 use mir::{Refused, Time, require};
 
 use super::Chain;
+use super::gossip::Heard;
 use super::pipeline::Unsynced;
 use crate::era::BlockId;
 use crate::interface::KeyId;
@@ -21,6 +22,19 @@ use crate::seen::Seen;
 
 /// A late answer still counts, for as long as the question is the same.
 const ROUND: Duration = Duration::from_secs(2);
+
+/// A chase goes on for as long as the node gains this many blocks on the others' floor in each lap.
+const CHASE_LAP: Duration = Duration::from_secs(60);
+const LEAST_GAIN: u64 = 1000;
+
+/// Fetching blocks that most nodes have pruned, from those that have not.
+#[derive(Clone, Copy)]
+pub(super) struct Chase {
+    /// When this lap began, and how far the others' floor was ahead then.
+    since: Time,
+    gap: u64,
+    is_lost: bool,
+}
 
 /// One question, put to the contacts until enough of them agree.
 #[derive(Default)]
@@ -47,11 +61,30 @@ impl Canvass {
 }
 
 impl Chain {
-    /// Whether this node's next block is out of reach. One that keeps everything first tries whoever still has it.
+    /// Whether this node's next block is out of reach. A leap is for good, so a node that keeps everything makes one
+    /// only if no other can have that block, or its chase is lost.
     pub(super) fn must_leap(&self) -> bool {
+        let next = self.pipeline.sealed_height();
+        let lacks_it = |heard: &Heard| heard.height <= next || heard.holdings.is_some_and(|it| it.floor > next);
+        let is_gone =
+            || self.gossip.heard().filter(|(_, heard)| lacks_it(heard)).count() == self.gossip.contacts().count();
         self.era.is_some()
-            && self.common_floor() > self.pipeline.sealed_height()
-            && (self.options.retention.prunes() || self.contacts_are_fruitless())
+            && self.common_floor() > next
+            && (self.options.retention.prunes() || self.chase.is_some_and(|chase| chase.is_lost) || is_gone())
+    }
+
+    /// A node that has kept everything may be down for good, or faulty and hand out one block at a time.
+    fn judge_chase(&mut self) {
+        let (now, gap) = (self.now, self.common_floor().saturating_sub(self.pipeline.sealed_height()));
+        self.chase = match self.chase {
+            _ if gap == 0 => None,
+            Some(chase) if chase.is_lost || now < chase.since + CHASE_LAP => Some(chase),
+            earlier => Some(Chase {
+                since: now,
+                gap,
+                is_lost: earlier.is_some_and(|it| it.gap.saturating_sub(gap) < LEAST_GAIN),
+            }),
+        };
     }
 
     fn open_question(&self) -> Option<Question> {
@@ -66,6 +99,7 @@ impl Chain {
     }
 
     pub(super) fn canvass(&mut self) {
+        self.judge_chase();
         if self.canvass.question.is_some() && self.now < self.canvass.next_round {
             return;
         }
@@ -119,7 +153,7 @@ impl Chain {
 
     fn leap(&mut self, Landmark { id, origin, sealed, config }: Landmark) {
         let is_ahead = self.pipeline.unsynced.is_empty() && id.number >= self.pipeline.height();
-        if !is_ahead || !self.agrees_with_join_block(id) {
+        if !is_ahead || !self.must_leap() || !self.agrees_with_join_block(id) {
             return;
         }
         tracing::info!(from = self.pipeline.height(), to = id.number, "Skips blocks that the other nodes have pruned");

@@ -90,6 +90,7 @@ pub struct Chain {
     fork: fork::Fork,
     pruning: pruning::Pruning,
     canvass: leap::Canvass,
+    chase: Option<leap::Chase>,
     /// This node's own votes, on their way back to its replica.
     loopback: VecDeque<(Digest, mir::Message)>,
     stalled_since: Option<Time>,
@@ -163,6 +164,7 @@ impl Chain {
             signing_format: 1 + u32::from(self.usual_form().is_some()),
             ledger_format: self.store.format(),
             stalled_since: self.stalled_since,
+            is_awaited: self.is_awaited(),
             counters: self.counters(),
             ..Report::default()
         };

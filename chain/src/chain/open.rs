@@ -110,6 +110,7 @@ impl Chain {
             fork: Default::default(),
             pruning: Pruning::new(reader.floor()),
             canvass: Default::default(),
+            chase: None,
             loopback: VecDeque::new(),
             stalled_since: None,
             halted: false,

@@ -47,7 +47,9 @@ impl Chain {
     /// A consenter of an earlier release could not leap, so all must have announced format 3.
     fn may_prune(&self) -> bool {
         let is_whole = self.pipeline.height() >= self.history.proven_height.max(1) && self.history.join.is_none();
-        self.options.retention.prunes() && is_whole && (self.store.format() >= 3 || !self.membership.consenter)
+        (self.options.retention.prunes() || self.pruning.floor > 0)
+            && is_whole
+            && (self.store.format() >= 3 || !self.membership.consenter)
     }
 
     /// An idle chain looks whenever it is polled anyway.
@@ -68,6 +70,7 @@ impl Chain {
             scales: self.pruning.scales,
             limit,
             laggard,
+            obtainable_from: self.lowest_floor(),
         }));
     }
 
@@ -91,6 +94,12 @@ impl Chain {
             }
             None => self.pruning.due = Some(self.now + if plan.is_partial { Duration::ZERO } else { OTHERWISE }),
         }
+    }
+
+    /// Below this block, no contact that is heard has an ordinary body.
+    pub(super) fn lowest_floor(&self) -> u64 {
+        let floors = self.gossip.heard_lately(self.now).map(|heard| heard.holdings.map_or(0, |it| it.floor));
+        floors.min().unwrap_or(0).min(self.common_floor())
     }
 
     /// The highest floor that some correct contact has. Below it, that node no longer vouches for any body.

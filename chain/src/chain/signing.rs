@@ -149,7 +149,9 @@ impl Chain {
         for block in self.pipeline.unsealed.iter_mut().filter(|block| block.seal.id.number >= their_height) {
             let (number, own) = (block.seal.id.number, block.seal.own_shares().iter().cloned());
             repeats.extend(own.map(|(form, share)| Message::share(number, form, share)));
-            if block.is_signed() && !block.seal.is_complete() && self.now >= block.since + STALL {
+            let patience =
+                if block.seal.forms_begun().contains(&RESUMABLE) { self.options.epoch_timeout } else { STALL };
+            if block.is_signed() && !block.seal.is_complete() && self.now >= block.since + patience {
                 fallbacks.extend(block.seal.begin_share(era, me, None));
             }
         }

@@ -12,7 +12,7 @@ use super::pipeline::Unsynced;
 use crate::interface::KeyId;
 use crate::job::TRANSFER_BLOCKS;
 use crate::rules::Rules;
-use crate::seal::{is_identified, slot_of};
+use crate::seal::{is_identified, is_of_sane_size, slot_of};
 use crate::stock::{self, BadBlock, Checked};
 use crate::store::encode;
 
@@ -70,6 +70,9 @@ impl Chain {
         block::check_data(block.data.as_ref().map_or(&[], |data| &data.data))?;
         let after = self.pipeline.sealed_tip().zip(self.era.as_ref().map(|era| era.config()));
         let checked = stock::check(block, after, stock::Source::Elsewhere)?;
+        if after.is_some_and(|(_, config)| !is_of_sane_size(&checked.sealed.metadata, config)) {
+            return Ok(None);
+        }
         let (slot, delivered) = (slot_of(&checked.sealed), self.pipeline.unsealed.front());
         let fits = delivered.is_none_or(|block| (block.seal.id, Some(block.seal.slot)) == (checked.id, slot));
         // A stock orderer's block begins an era, which must be on disk before one of Mir's can follow.

@@ -3,9 +3,10 @@
 use std::fmt::Display;
 
 use bytes::Bytes;
-use channel_config::ChannelConfig;
+use channel_config::{ChannelConfig, Shape};
 use fabric_protos::common::{BlockHeader, BlockMetadata};
 use fabric_protos::{Digest, RawEnvelope, block};
+use ledger::Sealed;
 
 /// What is wrong with a block.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -80,6 +81,23 @@ impl Verifier {
         metadata: &BlockMetadata,
         entries: Option<&[Bytes]>,
     ) -> Result<Vec<String>, Flaw> {
+        self.judge(header, metadata, entries, false)
+    }
+
+    /// The same for a block of a node's own ledger. Each stock Raft node has signed its own copy, even with an identity
+    /// that was revoked by then, and a takeover keeps that.
+    pub fn check_stored(&mut self, block: &Sealed, entries: Option<&[Bytes]>) -> Result<Vec<String>, Flaw> {
+        let is_rafts = !chain::is_mirs(block) && self.config().is_some_and(|config| config.shape() == Shape::Raft);
+        self.judge(&block.header, &block.metadata, entries, is_rafts)
+    }
+
+    fn judge(
+        &mut self,
+        header: &BlockHeader,
+        metadata: &BlockMetadata,
+        entries: Option<&[Bytes]>,
+        may_be_unsigned: bool,
+    ) -> Result<Vec<String>, Flaw> {
         let number = self.next_number();
         let flaw = |problem: &dyn Display| Flaw::new(number, problem);
         if header.number != number {
@@ -101,7 +119,7 @@ impl Verifier {
 
         let signatures = block::signatures(metadata).map_err(|e| flaw(&e))?;
         let signers = tip.config.block_signers(header, &signatures).map_err(|e| flaw(&e))?;
-        if !tip.config.block_validation().is_some_and(|policy| policy.satisfied_by(&signers)) {
+        if !may_be_unsigned && !tip.config.block_validation().is_some_and(|policy| policy.satisfied_by(&signers)) {
             return Err(flaw(&format_args!("its {} valid signatures do not satisfy BlockValidation", signers.len())));
         }
 
@@ -127,7 +145,6 @@ pub(super) fn config_in(number: u64, entries: &[Bytes]) -> Result<ChannelConfig,
 
 #[cfg(test)]
 mod tests {
-    use channel_config::Shape;
     use fabric_protos::common::{LastConfig, Metadata, MetadataSignature, OrdererBlockMetadata, SignatureHeader};
     use prost::Message;
 
@@ -145,6 +162,21 @@ mod tests {
             MetadataSignature { signature: signer.sign(&block::signed_bytes(&value, &share, header)), ..share }
         });
         block::metadata(&Metadata { signatures: signatures.collect(), value }, last_config)
+    }
+
+    #[test]
+    fn only_a_stock_raft_block_in_a_nodes_own_ledger_may_lack_its_signatures() {
+        for shape in [Shape::Bft, Shape::Raft] {
+            let (_dir, network, genesis) = sample(shape);
+            let (first, entries) = (genesis.header.unwrap(), [RawEnvelope::new(b"one", b"signed").bytes().clone()]);
+            let mut verifier = Verifier::after(&first, 0, &genesis.data.unwrap().data).unwrap();
+            let [previous_hash, data_hash] =
+                [block::header_hash(&first), block::data_hash(&entries)].map(|hash| hash.to_vec().into());
+            let header = BlockHeader { number: 1, previous_hash, data_hash };
+            let stored = Sealed { metadata: seal(&network, &header, 0, 0), header, ..Sealed::default() };
+            assert!(verifier.check(&stored.header, &stored.metadata, Some(&entries)).is_err());
+            assert_eq!(verifier.check_stored(&stored, Some(&entries)).is_ok(), shape == Shape::Raft);
+        }
     }
 
     #[test]

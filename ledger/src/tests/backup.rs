@@ -99,3 +99,44 @@ fn a_later_copy_takes_only_what_is_new_and_never_replaces_another_ledgers() {
     assert!(matches!(back_up(other.path(), copy.path(), &[], |_, _| {}), Err(Error::ForeignCopy { .. })));
     assert_eq!(restored_height(&chain, copy.path()), 420);
 }
+
+#[test]
+fn a_copy_is_never_replaced_by_a_damaged_source_or_by_another_ledger_that_is_pruned() {
+    let (chain, [source, other, copy]) = (Chain::sparse(800), [(); 3].map(|()| tempfile::tempdir().unwrap()));
+    let back_up_from = |folder: &Path| back_up(folder, copy.path(), &[], |_, _| {});
+    chain.write(&mut open(source.path()), 0..300, 10);
+    back_up_from(source.path()).unwrap();
+
+    let mut pruned = open(other.path());
+    chain.write(&mut pruned, 0..800, 10);
+    while pruned.prune(790, Bytes::new(), Some(&BTreeSet::new())).unwrap() > 0 {}
+    assert!(matches!(back_up_from(other.path()), Err(Error::ForeignCopy { .. })));
+
+    let files = std::fs::read_dir(source.path()).unwrap().map(|entry| entry.unwrap().path());
+    let segment = files.filter(|path| path.to_str().unwrap().contains("segment-00000001")).min().unwrap();
+    for length in [100, 0] {
+        std::fs::File::options().write(true).open(&segment).unwrap().set_len(length).unwrap();
+        assert!(matches!(back_up_from(source.path()), Err(Error::CopyHasMore { .. })));
+    }
+    std::fs::remove_file(segment).unwrap();
+    assert!(matches!(back_up_from(source.path()), Err(Error::CopyHasMore { .. })));
+    assert_eq!(restored_height(&chain, copy.path()), 300);
+}
+
+#[test]
+fn a_backup_that_was_interrupted_while_it_moved_its_files_opens_whole() {
+    let (chain, [source, copy, later]) = (Chain::sparse(900), [(); 3].map(|()| tempfile::tempdir().unwrap()));
+    let mut ledger = open(source.path());
+    chain.write(&mut ledger, 0..300, 10);
+    back_up(source.path(), copy.path(), &[], |_, _| {}).unwrap();
+    chain.write(&mut ledger, 300..900, 10);
+    while ledger.prune(700, Bytes::new(), Some(&BTreeSet::new())).unwrap() > 0 {}
+    back_up(source.path(), later.path(), &[], |_, _| {}).unwrap();
+
+    std::fs::rename(later.path(), copy.path().join("_ready")).unwrap();
+    let names = std::fs::read_dir(copy.path().join("_ready")).unwrap().map(|entry| entry.unwrap().file_name());
+    let newest = names.max().unwrap();
+    std::fs::rename(copy.path().join("_ready").join(&newest), copy.path().join(newest)).unwrap();
+    let reader = open(copy.path()).reader();
+    assert_eq!((reader.height(), chain.check(&reader)), (900, Vec::new()));
+}

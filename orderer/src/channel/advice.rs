@@ -48,6 +48,12 @@ pub fn on_authorities(config: &ChannelConfig, is_consenter: bool, context: &Cont
     warnings
 }
 
+pub fn on_keys(config: &ChannelConfig, context: &Context) -> Option<String> {
+    let text = "This node votes by a key that is no longer in its files, so a restart would take it out of the channel. \
+                Put its new certificates in the channel's config, or the old files back";
+    context.keyring.votes_from_memory(config).then(|| text.into())
+}
+
 /// Consenters' certificates are left out: a node is known by its keys, so the config's copies may be outdated.
 fn on_dates(config: &ChannelConfig, context: &Context) -> Vec<String> {
     const RENEWAL: &str = "put a renewed one in its place by a config update";

@@ -47,6 +47,8 @@ pub enum BlockError {
     Pruned(u64),
     #[error("no node has supplied the body of block {0}")]
     NoBody(u64),
+    #[error("the channel has stopped: {0}")]
+    Halted(String),
     #[error("the ledger is closed")]
     Closed,
     #[error("cannot read the ledger: {0}")]
@@ -209,6 +211,9 @@ impl Channel {
         let state = self.state();
         if state.rules().is_err() && !state.membership.as_ref().is_some_and(|it| it.was_consenter) {
             return Err(BlockError::NotServed);
+        }
+        if let Phase::Halted(reason) = &state.phase {
+            return Err(BlockError::Halted(reason.clone()));
         }
         let number = match id {
             BlockId::Oldest => self.floor(),

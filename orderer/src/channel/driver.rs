@@ -11,15 +11,16 @@ use chain::{Action, Admitted, Chain, Event, Job, Membership, Opened, Rules, Trou
 use ledger::Journal;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::task::{JoinHandle, JoinSet, spawn_blocking, yield_now};
+use tokio::task::{JoinHandle, spawn_blocking, yield_now};
 use tokio::time::sleep;
-use tracing::{Instrument, Span, info, warn};
+use tracing::{Span, info, warn};
 
 use super::inbox::{Inbox, Inputs};
+use super::trial::Trial;
 use super::vetting::Vetting;
 use super::vigil::Vigil;
 use super::window::{Load, Receipt, Window};
-use super::{Channel, Phase, advice, trial};
+use super::{Channel, Phase, advice};
 use crate::cluster::{LinkEvent, Links};
 
 /// Hashing this much costs less than handing the job to another thread.
@@ -47,8 +48,8 @@ pub enum Input {
 pub enum Stop {
     #[error("the channel is closing")]
     Closing,
-    #[error("the channel goes over to a renewed key")]
-    Rekeyed,
+    #[error("{0}")]
+    Reopen(&'static str),
     #[error("{0}")]
     Failed(String),
     #[error("{0}")]
@@ -69,8 +70,7 @@ pub struct Driver {
     window: Window<Admitted>,
     links: Links,
     vetting: Vetting,
-    /// Holds a task while this node follows stock orderers.
-    trial: JoinSet<()>,
+    trial: Option<Trial>,
     vigil: Vigil,
     next_advice: Duration,
     votes: Arc<Mutex<Journal>>,
@@ -90,7 +90,7 @@ impl Driver {
             intake: Arc::new(intake.into()),
             rules: None,
             vetting: Vetting::new(channel.context.clone(), inboxes.main.clone()),
-            trial: JoinSet::new(),
+            trial: None,
             vigil: Vigil::default(),
             next_advice: Duration::ZERO,
             opened_at_config: last_config,
@@ -150,7 +150,6 @@ impl Driver {
                 }
                 Input::Offer(offer) if self.vetting.concerns(&offer) => self.vetting.start(offer),
                 Input::Offer(offer) | Input::Vetted(offer) => self.window.offer(offer.requests, offer.reply),
-                Input::Link(LinkEvent::Swapped) => self.mind_trial(),
                 Input::Link(event) => self.links.handle(event).into_iter().for_each(|it| self.chain.handle(now, it)),
                 Input::Stop(stop) => return Err(stop),
             }
@@ -172,11 +171,15 @@ impl Driver {
 
     /// What is done about once a second.
     fn look_around(&mut self, now: Duration) -> Result<(), Stop> {
-        let Some(trouble) = self.vigil.look(now, || trouble(&self.chain, &self.links)) else { return Ok(()) };
+        let find = || self.trial.as_ref().and_then(Trial::trouble).or_else(|| trouble(&self.chain, &self.links));
+        let Some(trouble) = self.vigil.look(now, find) else { return Ok(()) };
         self.tell_operators(now, trouble);
+        self.mind_trial();
         let keyring = &self.channel.context.keyring;
         match &self.rules {
-            Some(rules) if !keyring.would_choose(&**rules.host(), rules.config()) => Err(Stop::Rekeyed),
+            Some(rules) if !keyring.would_choose(&**rules.host(), rules.config()) => {
+                Err(Stop::Reopen("it goes over to a renewed key"))
+            }
             _ => Ok(()),
         }
     }
@@ -188,19 +191,16 @@ impl Driver {
             let faults = membership.rules.config().consenters().len().saturating_sub(1) / 3;
             (!membership.consenter || membership.onboarding) && self.links.stock_nodes().len() > faults
         });
-        if !is_wanted {
-            self.trial = JoinSet::new();
-        } else if self.trial.is_empty() {
-            self.trial.spawn(trial::follow(self.channel.clone()).in_current_span());
-        }
+        self.trial = is_wanted.then(|| self.trial.take().unwrap_or_else(|| Trial::start(self.channel.clone())));
     }
 
     fn tell_operators(&mut self, now: Duration, trouble: Option<Trouble>) {
         self.channel.state.send_if_modified(|state| std::mem::replace(&mut state.trouble, trouble) != state.trouble);
         if let Some(membership) = self.channel.state().membership.filter(|_| now >= self.next_advice) {
             self.next_advice = now + ADVICE_INTERVAL;
-            let warnings =
-                advice::on_authorities(membership.rules.config(), membership.consenter, &self.channel.context);
+            let (config, context) = (membership.rules.config(), &self.channel.context);
+            let mut warnings = advice::on_authorities(config, membership.consenter, context);
+            warnings.extend(advice::on_keys(config, context));
             self.channel.concerns.replace(warnings.into_iter().map(Into::into));
         }
     }
@@ -246,6 +246,7 @@ impl Driver {
             }
             Action::Grew { height } => self.channel.state.send_modify(|state| state.height = height),
             Action::Reconfigured(membership) => self.reconfigure(membership),
+            Action::Reopen => return Err(Stop::Reopen("its token signs again")),
             Action::Halt(reason) => return Err(Stop::Halted(reason)),
         }
         Ok(())
@@ -309,7 +310,6 @@ impl Driver {
         });
         // Were the chain to refuse one of these under the new config, its stream's later ones would be in already.
         self.window.hand_back();
-        self.mind_trial();
     }
 }
 

@@ -209,6 +209,11 @@ impl Channel {
         self.report.lock().clone()
     }
 
+    /// Whether another consenter needs this one to go on, in order to vote again.
+    pub fn is_awaited(&self) -> bool {
+        self.state.borrow().outage().is_none() && self.report.lock().is_awaited
+    }
+
     /// The oldest block that this node keeps, apart from config blocks.
     pub fn floor(&self) -> u64 {
         self.store.floor()

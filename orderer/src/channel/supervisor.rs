@@ -51,8 +51,8 @@ async fn supervise(channel: &Arc<Channel>) {
         let (reason, retry) = match stop {
             _ if channel.closing.is_cancelled() => return,
             Stop::Closing => return,
-            Stop::Rekeyed => {
-                info!("Opens the channel again, with a renewed key");
+            Stop::Reopen(cause) => {
+                info!("Opens the channel again, since {cause}");
                 continue;
             }
             Stop::Failed(reason) => (reason, retry),
@@ -96,7 +96,7 @@ async fn drive(channel: &Channel, mut driver: Driver) -> Stop {
     let stop = AssertUnwindSafe(driver.run()).catch_unwind().await.unwrap_or(Stop::Panicked);
     match stop {
         Stop::Closing => {}
-        Stop::Rekeyed => channel.enter(Phase::Opening),
+        Stop::Reopen(_) => channel.enter(Phase::Opening),
         _ => channel.enter(Phase::Failed(stop.to_string())),
     }
     driver.finish().await;

@@ -6,7 +6,7 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use chain::{Import, ImportError, ImportSource, Imported};
+use chain::{Import, ImportError, ImportSource, Imported, Importer};
 use fabric_protos::block::header_hash;
 use fabric_protos::common::Block;
 use ledger::{Ledger, stock};
@@ -83,6 +83,10 @@ impl StockFiles<'_> {
         let join_number = Block::decode(record.join_block.clone())?.header.map(|header| header.number);
         if join_number.is_some_and(|number| number < ledger.reader().height()) {
             record.join_block.clear();
+        }
+        let config = Importer::resume(&ledger.reader(), ImportSource::OwnLedger)?.into_config();
+        if let Some(Err(cause)) = config.filter(|_| record.join_block.is_empty()).map(|it| it.check_consenters()) {
+            return Err(Refused(format!("{cause}. Mend the channel's config under the stock orderer")).into());
         }
         (record.importing, record.imported) = (false, Some(StockTip { height, header_hash, fingerprint }));
         Ok(())

@@ -1,20 +1,22 @@
 //! Follows a channel whose consenters run the stock orderer, through their Deliver service, as a stock follower does.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, bail};
 use bytes::Bytes;
-use chain::{Event, Host, Key, Membership};
+use chain::{Event, Host, Key, Membership, Trouble};
 use fabric_protos::common::{Block, ChannelHeader, Envelope, HeaderType, SignatureHeader, Status};
 use fabric_protos::orderer::deliver_response::Type;
 use fabric_protos::orderer::{DeliverResponse, SeekInfo, SeekPosition, SeekSpecified, seek_position};
 use fabric_protos::{Timestamp, block, sha256};
 use futures_util::{FutureExt, stream};
+use parking_lot::Mutex;
 use prost::Message;
 use tokio::task::{JoinSet, spawn_blocking};
-use tokio::time::{Instant, sleep, timeout};
-use tracing::{debug, info, warn};
+use tokio::time::{sleep, timeout};
+use tracing::{Instrument, debug, info};
 
 use super::{Channel, Input};
 use crate::cluster::call::Destination;
@@ -27,28 +29,56 @@ const BLOCK_BYTES: usize = 256 << 20;
 const RUN_BYTES: usize = 8 << 20;
 /// A silent node may be withholding blocks, so the next one is asked.
 const SILENCE: Duration = Duration::from_secs(60);
-const WRITE_TIMEOUT: Duration = Duration::from_secs(15);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(8);
 const RETRY: Duration = Duration::from_secs(1);
-const REMINDER: Duration = Duration::from_mins(1);
+/// An endpoint that has not refused by then is serving.
+const VERDICT: Duration = Duration::from_secs(10);
 
-/// Runs until it is dropped.
-pub async fn follow(channel: Arc<Channel>) {
-    info!("The consenters run the stock orderer, so this node follows the channel through Deliver");
-    let (mut failures, mut next_warning) = (0, Instant::now());
+/// Follows until it is dropped.
+pub struct Trial {
+    /// Why no endpoint serves this node, while none does.
+    complaint: Arc<Mutex<Option<String>>>,
+    _task: JoinSet<()>,
+}
+
+impl Trial {
+    pub fn start(channel: Arc<Channel>) -> Self {
+        info!("The consenters run the stock orderer, so this node follows the channel through Deliver");
+        let (complaint, mut task) = (Arc::<Mutex<_>>::default(), JoinSet::new());
+        task.spawn(follow(channel, complaint.clone()).in_current_span());
+        Self { complaint, _task: task }
+    }
+
+    pub fn trouble(&self) -> Option<Trouble> {
+        let reason =
+            format!("this node cannot follow the stock orderers at any endpoint: {}", self.complaint.lock().as_ref()?);
+        Some(Trouble { reason, is_adrift: true })
+    }
+}
+
+async fn follow(channel: Arc<Channel>, complaint: Arc<Mutex<Option<String>>>) {
+    let mut failures = 0;
     for turn in 0.. {
         let Some(membership) = channel.state().membership else { return };
         let endpoints = membership.rules.config().endpoints();
-        let pulled = match endpoints.iter().cycle().nth(turn % endpoints.len().max(1)) {
-            Some(endpoint) => pull(&channel, &membership, endpoint).await.with_context(|| format!("at {endpoint:?}")),
-            None => Err(anyhow::anyhow!("its config names no orderer endpoint")),
-        };
-        failures = if pulled.is_ok() { 0 } else { failures + 1 };
-        match pulled {
-            Err(cause) if failures >= endpoints.len() && Instant::now() >= next_warning => {
-                warn!("Cannot follow the channel at any of its endpoints, and keeps trying: {cause:#}");
-                next_warning = Instant::now() + REMINDER;
+        let mut pulling = pin!(async {
+            let endpoint = endpoints.get(turn % endpoints.len().max(1)).context("the config names none")?;
+            pull(&channel, &membership, endpoint).await.with_context(|| format!("at {endpoint:?}"))
+        });
+        let height = channel.state().height;
+        let mut ended = timeout(VERDICT, &mut pulling).await;
+        if ended.is_err() || channel.state().height > height {
+            (failures, *complaint.lock()) = (0, None);
+        }
+        if ended.is_err() {
+            ended = Ok(pulling.await);
+        }
+        if let Ok(Err(cause)) = ended {
+            debug!("Goes on to the next endpoint: {cause:#}");
+            failures += 1;
+            if failures >= endpoints.len() {
+                complaint.lock().get_or_insert_with(|| format!("{cause:#}"));
             }
-            ended => debug!(?ended, "Goes on to the next endpoint"),
         }
         sleep(RETRY).await;
     }

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use chain::KeyId;
+use msp::PublicKey;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{Instrument, debug, warn};
 
 use super::call::Unimplemented;
@@ -37,13 +37,14 @@ struct Shared {
     key: KeyId,
     receiver: Receiver,
     relink: Notify,
-    runs_stock: AtomicBool,
+    /// Another consenter's TLS key. While it answers at the address, a link would only displace those to that node.
+    shunned: Mutex<Option<PublicKey>>,
 }
 
 impl Contact {
     pub fn dial(channel: &Arc<str>, key: KeyId, node: Arc<Node>, receiver: Receiver) -> Self {
-        let (relink, runs_stock) = Default::default();
-        let shared = Arc::new(Shared { channel: channel.clone(), key, receiver, relink, runs_stock });
+        let (relink, shunned) = Default::default();
+        let shared = Arc::new(Shared { channel: channel.clone(), key, receiver, relink, shunned });
         let mut tasks = JoinSet::new();
         for connection in 0..node.connections() {
             tasks.spawn(shared.clone().keep_up(node.clone(), connection).in_current_span());
@@ -82,9 +83,9 @@ impl Contact {
         self.former.as_ref().map(|former| &*former.node.name).filter(|name| *name != self.node.name)
     }
 
-    /// Whether a stock orderer answered when the node was last asked for a link.
-    pub fn runs_stock(&self) -> bool {
-        self.shared.runs_stock.load(Relaxed)
+    /// Makes no more links for as long as the key that answers now does.
+    pub fn shun_answering_key(&self) {
+        *self.shared.shunned.lock() = self.node.answering_key();
     }
 
     /// The node has just dialed us, so whatever is down is worth trying at once.
@@ -98,17 +99,16 @@ impl Shared {
     async fn keep_up(self: Arc<Self>, node: Arc<Node>, connection: usize) {
         let (mut refused_since, mut warned) = (None, false);
         loop {
+            while node.answering_key().is_some_and(|key| Some(key) == *self.shunned.lock()) {
+                sleep(RELINK).await;
+            }
             let relink = self.relink.notified();
             let (outbox, frames) = Outbox::new(self.receiver.metrics.cluster_sent_bytes.clone());
-            let linked = node.link(&self.channel, connection, frames).await;
-            let runs_stock = linked.as_ref().is_err_and(anyhow::Error::is::<Unimplemented>);
-            if self.runs_stock.swap(runs_stock, Relaxed) != runs_stock {
-                self.tell(LinkEvent::Swapped);
-            }
-            match linked {
+            match node.link(&self.channel, connection, frames).await {
                 Ok(body) => {
-                    let (contact, node) = (self.key, node.clone());
-                    self.tell(LinkEvent::Dialed { contact, node, connection, outbox: outbox.clone() });
+                    let up =
+                        LinkEvent::Dialed { contact: self.key, node: node.clone(), connection, outbox: outbox.clone() };
+                    let _ = self.receiver.inboxes.main.send(Input::Link(up));
                     self.receiver.run(connection, &mut receiver::inbound(body, 0)).await;
                     (refused_since, warned) = (None, false);
                     drop(outbox);
@@ -117,7 +117,7 @@ impl Shared {
                 }
                 Err(error) => {
                     let lasted = refused_since.get_or_insert_with(Instant::now).elapsed();
-                    if connection == VOTES && !warned && lasted > PATIENCE && !runs_stock {
+                    if connection == VOTES && !warned && lasted > PATIENCE && !error.is::<Unimplemented>() {
                         warn!(node = %node.name, "Another node refuses this channel's link: {error:#}");
                         warned = true;
                     }
@@ -127,9 +127,5 @@ impl Shared {
                 }
             }
         }
-    }
-
-    fn tell(&self, event: LinkEvent) {
-        let _ = self.receiver.inboxes.main.send(Input::Link(event));
     }
 }

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 use std::pin::pin;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -65,6 +67,8 @@ struct Connection {
     redial: Notify,
     /// The other end has turned out to be a stock orderer.
     hang_up: Notify,
+    /// Since then, no dial has failed.
+    runs_stock: AtomicBool,
 }
 
 impl Dialer {
@@ -113,6 +117,11 @@ impl Node {
         self.connections[VOTES].up.borrow().as_ref().map(|line| line.key.clone())
     }
 
+    /// Whether a stock orderer answered when the node was last asked for a link.
+    pub fn runs_stock(&self) -> bool {
+        self.connections[VOTES].runs_stock.load(Relaxed)
+    }
+
     /// Cuts short the pause of each connection that is down.
     pub fn redial(&self) {
         self.connections.iter().for_each(|connection| connection.redial.notify_waiters());
@@ -131,7 +140,9 @@ impl Node {
         let hello = Hello { channel: channel.into(), connection: number as u32, ..self.greeter.hello().await? };
         let first = Piece { kind: Some(piece::Kind::Hello(hello)) };
         let linked = timeout(PATIENCE, line.call(AUTHORITY, PATH, &first, frames)).await.context("no answer came")?;
-        if linked.as_ref().is_err_and(anyhow::Error::is::<Unimplemented>) {
+        let runs_stock = linked.as_ref().is_err_and(anyhow::Error::is::<Unimplemented>);
+        connection.runs_stock.store(runs_stock, Relaxed);
+        if runs_stock {
             connection.hang_up.notify_waiters();
         }
         linked
@@ -159,6 +170,7 @@ impl Target {
                 () = connection.hang_up.notified() => Ok(REDIAL_STOCK),
             };
             connection.up.send_replace(None);
+            connection.runs_stock.fetch_and(ended.is_ok(), Relaxed);
             match ended {
                 Ok(pause) => {
                     let _ = timeout(pause, connection.redial.notified()).await;

@@ -40,8 +40,6 @@ pub enum LinkEvent {
     Message { from: Sender, message: Message, place: Place, ration: Option<Arc<Ration>> },
     /// A link to a contact is up. `node` tells it from one to the contact's former address.
     Dialed { contact: KeyId, node: Arc<Node>, connection: usize, outbox: Outbox },
-    /// A contact has been found to run the stock orderer, or no longer to.
-    Swapped,
     /// `turn` is its place among the handshakes under way.
     Accepted {
         turn: OwnedSemaphorePermit,
@@ -131,9 +129,12 @@ impl Links {
                 Some(Event::Message { from, message })
             }
             LinkEvent::Dialed { contact: key, node, connection, outbox } => {
+                if Arc::ptr_eq(&self.contacts.get(&key)?.node, &node) && self.answers_in_place_of(key).is_some() {
+                    self.contacts[&key].shun_answering_key();
+                    return None;
+                }
                 self.contacts.get_mut(&key)?.add(&node, connection, outbox).then_some(Event::Connected(key))
             }
-            LinkEvent::Swapped => None,
             LinkEvent::Accepted { turn: _turn, caller, mut standing, admitted_by, connection, inbound, outbox } => {
                 let membership = self.membership.as_ref()?;
                 if !Arc::ptr_eq(membership, &admitted_by) {
@@ -149,7 +150,7 @@ impl Links {
 
     /// The addresses at which a stock orderer answers.
     pub fn stock_nodes(&self) -> Vec<&str> {
-        let stock = self.contacts.values().filter(|contact| contact.runs_stock());
+        let stock = self.contacts.values().filter(|contact| contact.node.runs_stock());
         let mut names: Vec<_> = stock.map(|contact| &*contact.node.name).collect();
         names.sort_unstable();
         names
@@ -162,19 +163,29 @@ impl Links {
         membership.contacts.iter().find_map(|expected| {
             let contact = self.contacts.get(&KeyId(expected.vote_key.id()))?;
             let (id, address) = (expected.id, &contact.node.name);
-            let key = contact.node.answering_key().filter(|key| *key != expected.server_tls_key);
-            let mut consenters = membership.rules.config().consenters().iter();
-            if let Some(other) = consenters.find(|other| Some(&other.server_tls_key) == key.as_ref()) {
-                return Some(format!(
-                    "at {address}, consenter {id}'s address, the key of {} answers. {WAY_OUT}",
-                    other.id
-                ));
+            if let Some(other) = self.answers_in_place_of(KeyId(expected.vote_key.id())) {
+                return Some(format!("at {address}, consenter {id}'s address, the key of {other} answers. {WAY_OUT}"));
             }
             let former = contact.former_address()?;
             Some(format!(
                 "consenter {id} has yet to answer at {address}, so {former} is used until a restart. {WAY_OUT}"
             ))
         })
+    }
+
+    /// The consenter that is found at this contact's address as well as at its own.
+    fn answers_in_place_of(&self, contact: KeyId) -> Option<u32> {
+        let answering_key = |key: KeyId| self.contacts.get(&key).map(|contact| contact.node.answering_key());
+        let (found, consenters) = (answering_key(contact)??, self.membership.as_ref()?.rules.config().consenters());
+        let mut owners =
+            consenters.iter().filter(|it| it.server_tls_key == found).map(|it| (KeyId(it.vote_key.id()), it.id));
+        if owners.clone().any(|(owner, _)| owner == contact) {
+            return None;
+        }
+        // This node is no contact of its own.
+        owners
+            .find(|(owner, _)| answering_key(*owner).is_none_or(|at_home| at_home.as_ref() == Some(&found)))
+            .map(|(_, id)| id)
     }
 
     /// Why the chain must not hear an outsider's message. It is judged now, since the config may have changed while

@@ -110,9 +110,6 @@ impl Deliver {
 
         let seek = SeekInfo::decode(access.data.clone())
             .map_err(|cause| bad_request(format!("the SeekInfo does not parse: {cause}")))?;
-        if let Phase::Halted(reason) = &state.phase {
-            return Err(unavailable(reason));
-        }
         access.authorize(&self.services, rules).await?;
         let too_many = || unavailable(format!("the identity has {REQUESTS_PER_IDENTITY} requests under way"));
         let _seat = self.services.readers.seat(access.identity()).ok_or_else(too_many)?;
@@ -240,7 +237,7 @@ impl Request {
 /// The rules in force, for as long as this node serves the channel.
 fn rules(state: &State) -> Result<&Arc<Rules>, Refusal> {
     match state.rules() {
-        Ok(rules) if !matches!(state.phase, Phase::Closed) => Ok(rules),
+        Ok(rules) if !matches!(state.phase, Phase::Closed | Phase::Halted(_)) => Ok(rules),
         _ => Err(unavailable(state.outage().unwrap_or("this node is no longer a consenter"))),
     }
 }

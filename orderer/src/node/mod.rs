@@ -34,6 +34,8 @@ use signals::stop_signal;
 const MAX_GRPC_CONNECTIONS: usize = 4096;
 const MAX_HTTP_CONNECTIONS: usize = 128;
 const WANTED_OPEN_FILES: u64 = 1 << 20;
+/// Within the 30 s that Kubernetes allows. A supervisor that kills sooner does no harm.
+const LONGEST_WAIT_FOR_OTHERS: Duration = Duration::from_secs(20);
 /// Whatever was acknowledged is synced already, so a stop that is cut short loses nothing.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -105,12 +107,30 @@ impl Node {
         Ok(Self { registry, services })
     }
 
+    /// A node that has lost its vote log votes again only once a quorum has run some seconds without it. In a rolling
+    /// restart that ended this one sooner, the channel would stand still until this one was back.
+    async fn see_others_back(&self) {
+        let awaiting = || self.registry.channels().into_iter().find(|channel| channel.is_awaited());
+        if let Some(channel) = awaiting() {
+            tracing::warn!(
+                channel = channel.name(),
+                "Goes on until another node votes again, or there would be no quorum"
+            );
+        }
+        while awaiting().is_some() {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
     async fn serve_until(mut self, stop: impl Future<Output = ()>) -> Result<()> {
         let failure = tokio::select! {
             () = stop => None,
             ended = self.services.join_next() => ended,
         };
         tracing::info!("Stopping");
+        if failure.is_none() {
+            _ = tokio::time::timeout(LONGEST_WAIT_FOR_OTHERS, self.see_others_back()).await;
+        }
         self.services.shutdown().await;
         if tokio::time::timeout(STOP_TIMEOUT, self.registry.shut_down()).await.is_err() {
             tracing::warn!("Some channels were still busy after {STOP_TIMEOUT:?}; they will recover at the next start");

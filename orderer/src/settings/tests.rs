@@ -41,10 +41,18 @@ fn an_empty_file_gives_safe_defaults() {
 }
 
 #[test]
-fn lone_leaders_and_format_2_are_on_unless_switched_off() {
+fn everything_is_kept_unless_a_limit_is_set() {
+    let retention = |text| parse(text, &[]).unwrap().mir.options().retention;
+    assert!(!retention("").prunes() && !retention("Mir: {RetainBytes: 0, RetainBlocks: 0, RetainAge: 0s}").prunes());
+    let limits = Retention { bytes: Some(2 << 40), blocks: Some(5), age: Some(Duration::from_hours(720)) };
+    assert_eq!(retention("Mir: {RetainBytes: 2 TB, RetainBlocks: 5, RetainAge: 720h}"), limits);
+}
+
+#[test]
+fn lone_leaders_and_the_newest_format_are_on_unless_switched_off() {
     let options = |text| parse(text, &[]).unwrap().mir.options();
     let [usual, held] = ["", "Mir: {Narrow: false, Format: 1}"].map(options).map(|it| (it.narrow, it.format));
-    assert_eq!((usual, held), ((true, 2), (false, 1)));
+    assert_eq!((usual, held), ((true, 3), (false, 1)));
 }
 
 #[test]
@@ -149,7 +157,9 @@ fn an_ignored_key_gets_a_notice_only_if_its_value_matters() {
 fn a_bad_setting_is_refused_with_its_place_and_the_mend() {
     assert_refused("General:\n  ListenPort: 70500", &[], &["line 2", "General.ListenPort", "65535"]);
     assert_refused("", &[("ORDERER_MIR_BACKFILL", "never")], &["ORDERER_MIR_BACKFILL", "always, on-demand"]);
-    assert_refused("Mir: {Format: 3}", &[], &["Mir.Format", "to 2"]);
+    assert_refused("Mir: {Format: 4}", &[], &["Mir.Format", "to 3"]);
+    assert_refused("Mir: {RetainBytes: lots}", &[], &["Mir.RetainBytes", "500 MB"]);
+    assert_refused("Mir: {RetainAge: 30}", &[], &["Mir.RetainAge"]);
     assert_refused("Mir: {EpochTimeout: 5}", &[], &["Mir.EpochTimeout", "500ms"]);
     assert_refused("General: {TLS: true}", &[], &["line 1", "section"]);
     assert_refused("General: {TLS: {Enabled: maybe}}", &[], &["General.TLS.Enabled", "true"]);

@@ -1,5 +1,6 @@
 //! Takes up renewed certificates while the node runs.
 
+use std::cmp::Reverse;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -71,13 +72,13 @@ impl Renewable {
         Ok(())
     }
 
-    /// Keeps the keys that some config lists. A listener shows the newest of them, and its dialers in a channel that
-    /// lists another go by the certificate's authority.
+    /// Keeps the keys that some config lists. A listener shows the oldest of them, which every channel has trusted so
+    /// far. Its dialers in a channel that lists a newer one go by the certificate's authority.
     pub fn settle(&self, is_listed: impl Fn(&PublicKey) -> bool, unix_time: i64) {
         let is_listed = |key: &PublicKey| self.is_pinned && is_listed(key);
         self.held.retain(is_listed);
-        *self.current.write() =
-            self.held.best(|_, pair| is_listed(pair.key.public_key()) && pair.not_after > unix_time);
+        let is_fit = |pair: &Credentials| is_listed(pair.key.public_key()) && pair.not_after > unix_time;
+        *self.current.write() = self.held.best(|age, pair| is_fit(pair).then_some(Reverse(age)));
     }
 }
 

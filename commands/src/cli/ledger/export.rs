@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
 use channel_config::{ChannelConfig, Shape};
-use fabric_protos::common::HeaderType;
+use fabric_protos::common::{Block, HeaderType};
 use fabric_protos::{Digest, RawEnvelope};
-use ledger::stock;
+use ledger::{Scan, stock};
+use prost::Message;
 
 use super::{Ledgers, Stopped, check_holds_only};
 use crate::cli::output::{note, progress, say};
@@ -68,11 +69,8 @@ impl Export {
         let scan = &stopped.scan;
         ensure!(scan.floor() == 0, "it is pruned below block {}, and a stock orderer needs every block", scan.floor());
         stopped.check_none_is_lost()?;
-        ensure!(
-            chain::is_resumable(&scan.tip()?.context("it has no blocks")?),
-            "a stock orderer could not resume on its last block. Once every consenter runs this release, put the channel \
-             in maintenance mode, or if it is in that mode update its config once more; stop the node when it has that block"
-        );
+        self.check_is_onboarded(channel, scan.height())?;
+        let config = resumable_config(scan)?;
         let mut unordered = chain::acknowledged(stopped.disk.clone())?;
         let (mut verifier, mut writer) = (Verifier::default(), stock::Writer::create(folder)?);
         for block in progress(&format!("{channel}: blocks"), scan.height()).wrap_iter(scan.blocks()) {
@@ -83,20 +81,21 @@ impl Export {
                     "block {number} lacks its transactions. Run the node with Mir.Backfill: always until it has all"
                 )
             })?;
-            verifier.check(&sealed.header, &sealed.metadata, Some(&entries))?;
+            verifier.check_stored(&sealed, Some(&entries))?;
             writer.add(&sealed.header, &entries, &sealed.metadata)?;
             sealed.ids.iter().for_each(|id| _ = unordered.remove(id));
         }
-        let config = verifier.config().context("it has no config")?;
-        ensure!(
-            config.shape() == Shape::Bft || config.one_signature_validates_blocks(),
-            "its BlockValidation policy needs several signatures, and stock Raft puts one on a block, so peers would \
-             refuse its blocks. Set the policy to ANY Writers first, which maintenance mode allows"
-        );
-        unordered.retain(|_, envelope| !is_outdated(envelope, config));
+        unordered.retain(|_, envelope| !is_outdated(envelope, &config));
         self.account_for(channel, &unordered)?;
         writer.finish()?;
         Ok(scan.height())
+    }
+
+    fn check_is_onboarded(&self, channel: &str, height: u64) -> anyhow::Result<()> {
+        let (origin, _) = location::origin::inspect(&location::directory(&self.ledgers.location, channel))?;
+        let joined_at = Block::decode(origin.join_block)?.header.map_or(0, |header| header.number);
+        ensure!(!origin.importing && joined_at < height, "it is incomplete: run the node until it has the whole chain");
+        Ok(())
     }
 
     fn account_for(&self, channel: &str, unordered: &HashMap<Digest, Bytes>) -> anyhow::Result<()> {
@@ -119,6 +118,24 @@ impl Export {
         note(format_args!("{channel}: {} envelopes in {} are still to be ordered", unordered.len(), folder.display()));
         Ok(())
     }
+}
+
+/// The config in force, if a stock orderer could go on under it.
+fn resumable_config(scan: &Scan) -> anyhow::Result<ChannelConfig> {
+    let (tip, last_config) = scan.tip()?.zip(scan.last_config()?).context("it has no blocks")?;
+    let envelope = chain::config_of(&last_config).context("its last config block holds no config")?;
+    let config = ChannelConfig::from_envelope(&RawEnvelope::parse(envelope)?)?;
+    ensure!(
+        chain::is_resumable(&tip, config.shape()),
+        "a stock orderer could not resume on its last block. Once every consenter runs this release, put the channel in \
+         maintenance mode, or if it is in that mode update its config once more; stop the node when it has that block"
+    );
+    ensure!(
+        config.shape() == Shape::Bft || config.one_signature_validates_blocks(),
+        "its BlockValidation policy needs several signatures, and stock Raft puts one on a block, so peers would refuse \
+         its blocks. Set the policy to ANY Writers first, which maintenance mode allows"
+    );
+    Ok(config)
 }
 
 /// A config update that has lost to a rival would never have been ordered.

@@ -48,6 +48,9 @@ impl Import {
         for (channel, folder) in &folders {
             let add = |directory: &Path| add(directory, channel, folder);
             let directory = layout.directory(channel);
+            if !directory.exists() {
+                note(format_args!("{channel}: {} has no such ledger yet, so a new one is made", location.display()));
+            }
             match if directory.exists() {
                 add(&directory)
             } else {

@@ -75,7 +75,10 @@ fn verify_own(location: &Path, channel: &str) -> anyhow::Result<Sound> {
         }
         // A config block that has lost its body still has its config.
         let entries = body.as_ref().map(|body| body.entries()).or_else(|| Some(vec![chain::config_of(&sealed)?]));
-        sound.verifier.check(&sealed.header, &sealed.metadata, entries.as_deref())?;
+        if sound.verifier.check_stored(&sealed, entries.as_deref())?.is_empty() && sealed.header.number > 0 {
+            let number = sealed.header.number;
+            output::note(format_args!("block {number} has no valid signature, so peers need another node's copy"));
+        }
         sound.advance(&sealed.header, body.is_some());
     }
     stopped.check_none_is_lost()?;

@@ -29,6 +29,10 @@ fn a_trial_shortens_the_swap(shape: Shape) {
 
     let copy = network.root().join("copy");
     trial.ledger("backup", &[("--to", &copy)]).expect_code(0);
+    if shape == Shape::Raft {
+        let export = network.cli(&["ledger", "export", "copy", "--to", "export"]).expect_code(1);
+        assert!(export.stderr.contains("could not resume"), "{export:?}");
+    }
     channel.order(nodes);
     for node in nodes {
         run(command(node_program()).arg("preflight").env("FABRIC_CFG_PATH", node.home()).current_dir(node.home()))

@@ -104,3 +104,22 @@ fn a_wiped_node_gets_the_chain_back_and_counts_for_the_quorum_again() {
     network.nodes[0].kill();
     channel.order(&network.nodes[1..]);
 }
+
+#[test]
+fn a_node_that_is_told_to_stop_first_sees_a_wiped_one_back_to_the_vote() {
+    let (network, channel) = Network::running(Shape::Bft, 4);
+    let (leaver, others) = network.nodes.split_first().unwrap();
+    channel.order(&network.nodes);
+    others[0].wipe();
+    others[0].start();
+    others[0].join(&channel.genesis);
+    others[0].await_log("may have voted before");
+    assert!(leaver.stop("TERM").success());
+    // A slow machine may need longer than the node is willing to wait.
+    let has_waited_in_vain = channel.status(&others[0]).unwrap().votes != Some(true);
+    assert!(leaver.log().contains("Goes on until another node votes again") || !has_waited_in_vain);
+    if has_waited_in_vain {
+        leaver.start();
+    }
+    channel.order(others);
+}

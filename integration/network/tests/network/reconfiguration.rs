@@ -2,7 +2,7 @@
 
 use anyhow::ensure;
 use channel_config::Shape;
-use channel_config::author::Node as Consenter;
+use channel_config::author::{Node as Consenter, Section};
 use network_tests::{Channel, Key, Load, Network, Node, eventually};
 use time::{Duration, OffsetDateTime};
 
@@ -41,6 +41,7 @@ fn every_key_changes_without_a_restart(shape: Shape) {
         channel.order(&nodes[..3]);
     }
     drop(load);
+    nodes[2].await_log("votes by a key that is no longer in its files");
     assert!(nodes.iter().all(|node| !node.log().contains("a follower")));
     network.set_consenters(&channel, &nodes[0], nodes);
     nodes[3].start();
@@ -116,6 +117,41 @@ fn an_update_that_would_end_the_quorum_is_refused_with_the_nodes_named() {
 }
 
 #[test]
+fn a_key_counts_only_in_its_role_but_a_lone_one_may_move() {
+    let network = Network::write(Shape::Raft, 1, 2);
+    let [node, second, other] = &network.nodes[..] else { unreachable!() };
+    node.set("ORDERER_GENERAL_CLUSTER_CLIENTCERTIFICATE", other.home().join("tls/server.crt"));
+    node.set("ORDERER_GENERAL_CLUSTER_CLIENTPRIVATEKEY", other.home().join("tls/server.key"));
+    let channel = network.launch();
+    second.start();
+    network.update(&channel, node, |draft| {
+        for spare in [second, other] {
+            draft.add_organization(Section::Orderer, &spare.organization());
+        }
+        draft.set_consenters(&[node.consenter()])
+    });
+    // Only a lone node may vote by its server key.
+    assert!(refuse(&network, &channel, node, &[node.consenter(), second.consenter()]).contains("it is this node"));
+
+    let moved = Consenter { port: node.address().port() + 8, ..node.consenter() };
+    network.update(&channel, node, |draft| draft.set_consenters(&[moved]));
+    channel.order([node]);
+}
+
+#[test]
+fn a_node_with_two_keys_is_not_two_consenters() {
+    let (network, channel) = Network::running(Shape::Bft, 1);
+    let (node, old) = (&network.nodes[0], network.nodes[0].consenter());
+    node.renew(Key::New, in_days(100));
+    node.await_log("Holds a new enrollment key");
+    let twin = Consenter { id: 2, host: "localhost".into(), ..node.consenter() };
+    assert!(
+        refuse(&network, &channel, node, &[old.clone(), Consenter { server_tls_cert: old.server_tls_cert, ..twin }])
+            .contains("another of the consenters")
+    );
+}
+
+#[test]
 fn a_forced_update_with_wrong_addresses_leaves_the_links_that_can_undo_it() {
     let network = Network::write(Shape::Bft, 4, 0);
     network.nodes[0].set("ORDERER_MIR_FORCEUPDATE", "true");
@@ -132,14 +168,18 @@ fn a_forced_update_with_wrong_addresses_leaves_the_links_that_can_undo_it() {
 }
 
 #[test]
-fn an_address_at_which_another_consenter_answers_is_named() {
-    let network = Network::write(Shape::Bft, 4, 0);
-    let (nodes, wrong) = (&network.nodes[..], format!("{}={}", network.nodes[1].address(), network.nodes[2].address()));
-    nodes[0].set("ORDERER_MIR_ADDRESSOVERRIDES", wrong);
-    let channel = network.launch();
+fn an_address_at_which_another_consenter_answers_is_named_and_replaces_no_link() {
+    let (network, channel) = Network::running(Shape::Bft, 4);
+    let (nodes, mut listed) = (&network.nodes[..], consenters(&network));
+    channel.order(nodes);
+    (listed[1].endpoint, listed[1].port) = (Some(nodes[1].address().to_string()), listed[2].port);
+    network.update(&channel, &nodes[0], |draft| draft.set_consenters(&listed));
     eventually("the complaint", || {
         let trouble = channel.status(&nodes[0])?.trouble.unwrap_or_default();
         ensure!(trouble.contains("consenter 2's address, the key of 3 answers"), "{trouble}");
         Ok(())
     });
+    // The second node is needed now, and hears votes only on the old links.
+    nodes[3].kill();
+    channel.order(&nodes[..3]);
 }

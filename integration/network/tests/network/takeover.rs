@@ -76,3 +76,14 @@ fn a_leftover_system_channel_is_named_and_can_be_removed_and_the_rest_is_taken_o
     node.await_health(200);
     channel.order([node]);
 }
+
+#[test]
+fn a_channel_of_another_consensus_type_stops_with_the_cause() {
+    let network = Network::write(Shape::Raft, 1, 0);
+    let (node, mut solo) = (&network.nodes[0], network.genesis("solo").draft());
+    let consensus = fabric_protos::orderer::ConsensusType { r#type: "solo".into(), ..Default::default() };
+    solo.set_value(&["Orderer"], "ConsensusType", &consensus);
+    write_stock_ledger(node, "solo", &solo.genesis_block(Stamp::default()));
+    node.start();
+    await_complaint(node, "cannot take over from the stock orderer");
+}

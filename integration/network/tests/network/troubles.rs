@@ -67,6 +67,7 @@ fn returns_on_a_fork(is_outgrown: bool) {
     await_complaint(forked, "on a fork");
     assert_eq!(forked.metric("mir_healthy"), Some(0.));
     assert_eq!(refusal(read_from(forked, 1)).0, 503);
+    assert_ne!(forked.participation(http::Method::GET, "demo/blocks/1").status, 200);
     others.iter().for_each(|node| _ = node.await_health(200));
 }
 

@@ -91,6 +91,7 @@ impl World {
             }
             Action::Grew { height } => return tracing::trace!(height, "has more to read"),
             Action::Reconfigured(membership) => return self.reconfigure(index, membership),
+            Action::Reopen => return self.schedule_step(Duration::ZERO, index, Step::Reopen),
             Action::Halt(reason) => {
                 return assert!(node.trust == Trust::Byzantine, "a node halts: n{index} says that {reason}");
             }
@@ -109,6 +110,7 @@ impl World {
         let outstanding = "a sync follows its write";
         let result = match step {
             Step::Open => return,
+            Step::Reopen => return self.fail(index, "it asks to be opened again".into()),
             Step::Hear(event) => Ok(event),
             Step::Finish(job) => {
                 tracing::trace!(cost = ?job.cost(), waits = job.waits(), "finishes a job");

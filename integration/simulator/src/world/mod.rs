@@ -134,6 +134,7 @@ enum Happening {
 
 enum Step {
     Open,
+    Reopen,
     Hear(Event),
     Finish(Job),
     SyncLedger,

@@ -97,3 +97,43 @@ fn nobody_prunes_while_a_consenter_could_not_leap() {
     wait(&mut world, |world| floor(world, 0) > 0);
     world.settle();
 }
+
+/// The last two keep everything, and the last is away while the others prune.
+fn two_archives() -> World {
+    let mut world = pruning(1 << 30);
+    (2..4).for_each(|node| world.options(node).retention = Retention::default());
+    world.restart(2);
+    world.run_for(secs(1));
+    world.crash(3);
+    grow(&mut world, 10);
+    world
+}
+
+#[test]
+fn an_archive_waits_for_another_that_is_briefly_away_and_not_for_one_that_is_gone() {
+    for (absence, leaps) in [(20, 0), (100, 1)] {
+        let mut world = two_archives();
+        world.crash(2);
+        world.start(3);
+        world.run_for(secs(absence));
+        assert_eq!(world.reached()[Feat::Leaps], leaps, "after {absence} s");
+        world.start(2);
+        world.settle();
+        assert_eq!(floor(&world, 3) > 0, leaps > 0);
+    }
+}
+
+#[test]
+fn a_node_that_has_leapt_gives_up_the_bodies_that_all_have_pruned_meanwhile() {
+    let mut world = pruning(0);
+    world.options(3).retention = Retention::default();
+    world.crash(3);
+    grow(&mut world, 10);
+    world.filter(|_, to, message| if to == 3 && matches!(message, Message::Lto(_)) { Fate::Drop } else { Fate::Pass });
+    world.start(3);
+    wait(&mut world, |world| world.reached()[Feat::Leaps] > 0);
+    grow(&mut world, 10);
+    world.remove_filter();
+    wait(&mut world, |world| world.missing_bodies(3) == 0);
+    world.settle();
+}

@@ -1,6 +1,7 @@
 //! Nodes whose key is in a token.
 
-use simulator::{Setup, secs};
+use chain::Message;
+use simulator::{Fate, Setup, secs};
 
 use crate::{order, started, submit, wait_for};
 
@@ -14,7 +15,7 @@ fn a_node_abstains_while_its_token_fails_and_resumes_by_itself() {
     world.run_for(secs(1));
     order(&mut world, 0, 3);
     world.fail_token(3);
-    order(&mut world, 3, 3);
+    order(&mut world, 0, 3);
     assert_eq!(world.report(3).unwrap().abstains, Some("it waits for its token"));
 
     world.fail_token(2);
@@ -23,5 +24,30 @@ fn a_node_abstains_while_its_token_fails_and_resumes_by_itself() {
     assert!(waiting.iter().all(|id| world.ordered(id).is_none()));
     world.mend(3);
     wait_for(&mut world, &waiting);
+    world.settle();
+}
+
+#[test]
+fn a_channel_resumes_after_all_tokens_failed_with_a_block_that_only_two_had_delivered() {
+    let mut setup = Setup::of(4);
+    setup.options.format = 1;
+    let mut world = started(setup);
+    for node in 0..4 {
+        world.give_token(node);
+        world.restart(node);
+    }
+    world.run_for(secs(2));
+    world.filter(|_, to, message| match message {
+        Message::Mir { message: mir::Message::Commit(_) | mir::Message::Decided { .. }, .. } if to >= 2 => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    let request = submit(&mut world, 0, 1);
+    world.run_for(secs(1) / 2);
+    (0..4).for_each(|node| world.fail_token(node));
+    world.run_for(secs(6));
+    assert!(world.ordered(&request[0]).is_none());
+    world.remove_filter();
+    (0..4).for_each(|node| world.mend(node));
+    wait_for(&mut world, &request);
     world.settle();
 }
