@@ -59,6 +59,11 @@ impl Duties {
     pub fn deadline(&self) -> Option<Time> {
         self.wake_at
     }
+
+    /// While no replica runs, nothing falls due.
+    pub fn pause(&mut self) {
+        self.wake_at = None;
+    }
 }
 
 impl<P: Peer> Lto<P> {

@@ -179,6 +179,8 @@ impl<P: Peer> Lto<P> {
                 self.measure(replica);
             }
             self.do_duties(replica);
+        } else {
+            self.duties.pause();
         }
         self.congested = congested;
         if !congested {
