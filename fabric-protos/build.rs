@@ -1,4 +1,5 @@
-const FILES: [&str; 8] = ["common", "policies", "channel_values", "msp", "orderer", "etcdraft", "smartbft", "peer"];
+const FILES: [&str; 9] =
+    ["common", "policies", "channel_values", "msp", "orderer", "etcdraft", "smartbft", "peer", "idemix"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=proto");

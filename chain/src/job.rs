@@ -17,7 +17,7 @@ use crate::retention::{Plan, Survey};
 use crate::rules::{self, Admitted, Refusal, Rules};
 use crate::seal::{self, OwnShare};
 use crate::vote_keys::EraKeys;
-use crate::{Host, landmark};
+use crate::{Host, landmark, peer_safety};
 
 /// An answer to a node that catches up holds about this much.
 pub(crate) const TRANSFER_BLOCKS: u64 = 128;
@@ -142,7 +142,8 @@ impl Job {
     pub fn run(self, ledger: &Reader) -> Outcome {
         Outcome(match self.0 {
             Task::Admit { rules, source, envelopes } => {
-                let verdicts = envelopes.iter().map(|envelope| rules.readmit(envelope)).collect();
+                let is_own = !matches!(source, Source::Node(..));
+                let verdicts = envelopes.iter().map(|envelope| rules.readmit(envelope, is_own)).collect();
                 Done::Admitted { sequence: rules.config().sequence(), source, envelopes, verdicts }
             }
             Task::Examine { rules, exam } => Done::Examined(exam.answer(examine(&rules, &exam))),
@@ -212,7 +213,14 @@ fn examine(rules: &Rules, exam: &Exam) -> bool {
     }
 }
 
-fn build(rules: &Rules, ids: Vec<RequestId>, mut envelopes: Vec<Bytes>) -> Result<(Summary, Vec<Bytes>), Refusal> {
+pub(crate) fn build(
+    rules: &Rules,
+    ids: Vec<RequestId>,
+    envelopes: Vec<Bytes>,
+) -> Result<(Summary, Vec<Bytes>), Refusal> {
+    let (opaque, legible): (Vec<_>, Vec<_>) =
+        ids.into_iter().zip(envelopes).partition(|(_, envelope)| peer_safety::is_opaque(envelope));
+    let (ids, mut envelopes): (Vec<_>, Vec<_>) = legible.into_iter().chain(opaque).unzip();
     let mut kind = Kind::Ordinary;
     if let [only] = &mut envelopes[..]
         && let (update, opened) = rules::open(only)?

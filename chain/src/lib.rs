@@ -5,6 +5,7 @@
 //!
 //! - `interface`, `host`: what a driver sees, and what it provides. [`limits`]: what it lets wait.
 //! - `rules`: what a config admits. An envelope becomes [`Admitted`] only here.
+//! - `peer_safety`: the transactions that would stop a stock peer.
 //! - `era`: the consenters and keys between two config blocks. `vote_keys`: signing and verifying its votes.
 //! - `seal`: from a delivered batch to a block that a peer accepts. `foresight`: the blocks that can be signed early.
 //! - `stock`: blocks that Mir did not order: the genesis block, and a stock orderer's. `import`: their files.
@@ -27,6 +28,7 @@ mod job;
 mod landmark;
 pub mod limits;
 mod message;
+mod peer_safety;
 mod retention;
 mod rules;
 mod seal;

@@ -15,6 +15,7 @@ use msp::Identity;
 
 use crate::era::{moves_a_consenter, removes_a_consenter};
 use crate::host::{Host, Key};
+use crate::peer_safety;
 
 /// The length of a Fabric nonce.
 pub(crate) const NONCE: usize = 24;
@@ -38,6 +39,12 @@ impl Refusal {
         Self { status: Status::ServiceUnavailable, info: "this node cannot sign at present: its log says why".into() }
     }
 
+    fn idemix_too_early() -> Self {
+        let info = "Idemix clients and signatures are admitted once the channel is at format 3, which takes every \
+                    consenter to run a release that has it, with no lower Mir.Format";
+        Self { status: Status::ServiceUnavailable, info: info.into() }
+    }
+
     fn forbidden(cause: impl Display) -> Self {
         Self { status: Status::Forbidden, info: format!("permission denied: {cause}") }
     }
@@ -47,6 +54,14 @@ impl From<UpdateError> for Refusal {
     fn from(error: UpdateError) -> Self {
         Self { status: error.status(), info: error.to_string() }
     }
+}
+
+/// The checks that came with format 3, and which of them apply.
+#[derive(Clone, Copy)]
+struct Checks {
+    /// Without this, an Idemix creator is refused.
+    idemix: bool,
+    peer_safety: bool,
 }
 
 /// An envelope that one config has found valid.
@@ -114,7 +129,7 @@ impl Rules {
 
     /// Broadcast's checks on a client's envelope. Without `unix_time`, expiry is not checked.
     pub fn admit(&self, envelope: RawEnvelope, opened: &Opened, unix_time: Option<i64>) -> Result<Admitted, Refusal> {
-        let mut admitted = self.judge(&envelope, opened, unix_time)?;
+        let mut admitted = self.judge_request(&envelope, opened, unix_time, self.is_format_3())?;
         if admitted.request.kind == Kind::Config {
             let next = self.apply(&envelope)?;
             admitted.removes = removes_a_consenter(&self.config, &next.config);
@@ -124,15 +139,18 @@ impl Rules {
             if wrapper.signature().is_empty() {
                 return Err(Refusal::cannot_sign());
             }
-            self.authorize(&wrapper, &wrapper.open().map_err(Refusal::bad)?, unix_time)?;
+            self.authorize(&wrapper, &wrapper.open().map_err(Refusal::bad)?, unix_time, false)?;
         }
         Ok(admitted)
     }
 
     /// Judges by the config alone, with no clock and nothing of this node's own, so that all nodes agree.
-    pub(crate) fn readmit(&self, envelope: &Bytes) -> Result<Admitted, Refusal> {
+    ///
+    /// A request that this node has admitted before shows that the channel is at format 3 if it needs that, though a
+    /// crash may have taken the record of it.
+    pub(crate) fn readmit(&self, envelope: &Bytes, is_own: bool) -> Result<Admitted, Refusal> {
         let (envelope, opened) = open(envelope)?;
-        let mut admitted = self.judge(&envelope, &opened, None)?;
+        let mut admitted = self.judge_request(&envelope, &opened, None, is_own || self.is_format_3())?;
         if admitted.request.kind == Kind::Config {
             admitted.removes = removes_a_consenter(&self.config, &self.apply(&envelope)?.config);
         }
@@ -144,7 +162,35 @@ impl Rules {
         self.config.msps().identity(identity).is_ok_and(|it| readers.is_some_and(|policy| policy.satisfied_by(&[it])))
     }
 
-    fn judge(&self, envelope: &RawEnvelope, opened: &Opened, unix_time: Option<i64>) -> Result<Admitted, Refusal> {
+    /// Whether the envelope claims an Idemix creator or signature, which take milliseconds to check.
+    pub fn involves_idemix(&self, envelope: &RawEnvelope, opened: &Opened) -> bool {
+        let (msps, is_update) = (self.config.msps(), opened.channel_header.r#type == HeaderType::ConfigUpdate as i32);
+        msps.has_idemix()
+            && (opened.signer().is_ok_and(|signer| msps.names_idemix(&signer.creator))
+                || (is_update && self.config.has_idemix_signature(envelope)))
+    }
+
+    /// For the pool, which takes only what every consenter lets pass in a batch, at either format.
+    fn judge_request(
+        &self,
+        envelope: &RawEnvelope,
+        opened: &Opened,
+        unix_time: Option<i64>,
+        idemix: bool,
+    ) -> Result<Admitted, Refusal> {
+        if !idemix && self.involves_idemix(envelope, opened) {
+            return Err(Refusal::idemix_too_early());
+        }
+        self.judge(envelope, opened, unix_time, Checks { idemix, peer_safety: true })
+    }
+
+    fn judge(
+        &self,
+        envelope: &RawEnvelope,
+        opened: &Opened,
+        unix_time: Option<i64>,
+        checks: Checks,
+    ) -> Result<Admitted, Refusal> {
         let kind = match HeaderType::try_from(opened.channel_header.r#type) {
             Ok(HeaderType::ConfigUpdate) => Kind::Config,
             Ok(HeaderType::Config) => return Err(Refusal::bad("message is of type that cannot be processed directly")),
@@ -157,8 +203,13 @@ impl Rules {
             let info = "normal transactions are rejected: maintenance mode".into();
             return Err(Refusal { status: Status::ServiceUnavailable, info });
         }
-        let (id, creator) = self.authorize(envelope, opened, unix_time)?;
-        let client = u64::from_be_bytes(std::array::from_fn(|index| creator.id()[index]));
+        let (id, creator) = self.authorize(envelope, opened, unix_time, checks.idemix)?;
+        if kind == Kind::Ordinary && checks.peer_safety {
+            let refusal = |hazard| Refusal::bad(format_args!("the transaction would make peers panic: {hazard}"));
+            peer_safety::check(&opened.data).map_err(refusal)?;
+        }
+        let account = creator.account();
+        let client = u64::from_be_bytes(std::array::from_fn(|index| account[index]));
         let request = Request { id, client, size: envelope.bytes().len() as u64, kind };
         let (envelope, sequence) = (envelope.bytes().clone(), self.config.sequence());
         Ok(Admitted { request, envelope, sequence, removes: false, consenters: None })
@@ -170,6 +221,7 @@ impl Rules {
         envelope: &RawEnvelope,
         opened: &Opened,
         unix_time: Option<i64>,
+        idemix: bool,
     ) -> Result<(Digest, Arc<Identity>), Refusal> {
         if opened.channel_header.channel_id != self.config.channel_id() {
             return Err(Refusal::bad("the envelope names another channel"));
@@ -183,7 +235,8 @@ impl Rules {
             )));
         }
         let signer = opened.signer().map_err(Refusal::bad)?;
-        let creator = self.config.msps().identity(&signer.creator);
+        let msps = self.config.msps();
+        let creator = if idemix { msps.client(&signer.creator) } else { msps.identity(&signer.creator) };
         // Fabric reports expiry first, whoever issued the certificate.
         let not_after = || creator.as_ref().map_or_else(|_| msp::expiry_of(&signer.creator), |it| Some(it.not_after()));
         if self.config.checks_expiry() && unix_time.is_some_and(|now| not_after().is_some_and(|end| now >= end)) {
@@ -240,27 +293,32 @@ impl Rules {
     }
 
     /// Checks one envelope of a leader's batch, and returns its request's id.
+    ///
+    /// Before format 3 the verdict is that of the first release, which some consenters may still run.
     pub(crate) fn check(&self, kind: Kind, envelope: &Bytes) -> Result<Digest, Refusal> {
         let (envelope, opened) = open(envelope)?;
+        let is_format_3 = self.is_format_3();
+        let checks = Checks { idemix: is_format_3, peer_safety: is_format_3 };
         let request = match kind {
-            Kind::Ordinary => self.judge(&envelope, &opened, None)?.request,
+            Kind::Ordinary => self.judge(&envelope, &opened, None, checks)?.request,
             Kind::Config => {
-                let update = self.unwrap(&envelope, &opened)?;
-                self.judge(&update, &update.open().map_err(Refusal::bad)?, None)?.request
+                let update = self.unwrap(&envelope, &opened, checks)?;
+                self.judge(&update, &update.open().map_err(Refusal::bad)?, None, checks)?.request
             }
         };
         if request.kind == kind { Ok(request.id) } else { Err(Refusal::bad("the batch is of another kind")) }
     }
 
     /// A peer that finds fault with a wrapper either panics or stays on the old config, so nothing odd may pass.
-    fn unwrap(&self, wrapper: &RawEnvelope, opened: &Opened) -> Result<RawEnvelope, Refusal> {
-        let (_, creator) = self.authorize(wrapper, opened, None)?;
+    fn unwrap(&self, wrapper: &RawEnvelope, opened: &Opened, checks: Checks) -> Result<RawEnvelope, Refusal> {
+        let (_, creator) = self.authorize(wrapper, opened, None, false)?;
         creator.validity().map_err(Refusal::forbidden)?;
         let has_nonce = opened.signer().is_ok_and(|signer| !signer.nonce.is_empty());
         if !has_nonce || opened.channel_header != self.wrapper_header(opened.channel_header.timestamp) {
             return Err(Refusal::bad("the CONFIG transaction's header is not an orderer's"));
         }
-        Ok(self.config.verify(&opened.data)?.last_update)
+        let verify = if checks.idemix { ChannelConfig::verify } else { ChannelConfig::verify_without_idemix };
+        Ok(verify(&self.config, &opened.data)?.last_update)
     }
 }
 

@@ -43,7 +43,9 @@ impl ChannelConfig {
         }
         let mut signers = Vec::new();
         for signature in &metadata.signatures {
-            let Some(identity) = self.claimed_signer(signature)? else { continue };
+            // Only nodes sign blocks, and an Idemix check would let a faulty one stall the caller.
+            let claimed = self.claimed_signer(signature)?.filter(|identity| !self.msps().names_idemix(identity));
+            let Some(identity) = claimed else { continue };
             let message = block::signed_bytes(&metadata.value, signature, header);
             self.add_signer(
                 &mut signers,

@@ -6,6 +6,7 @@
 use fabric_protos::Malformed;
 use fabric_protos::common::Status;
 
+use crate::update::MAX_IDEMIX_SIGNATURES;
 use crate::{MAX_CONFIG_BYTES, MAX_DEPTH, MAX_ELEMENTS, MAX_SIGNATURES, MAX_SIGNED_BYTES};
 
 /// Text from outside, escaped and cut short.
@@ -68,6 +69,8 @@ pub enum ConfigError {
     Capability { group: String, name: String },
     #[error("the consensus type {0} is not supported: use \"BFT\" or \"etcdraft\"")]
     ConsensusType(String),
+    #[error("peers cannot load an Idemix organization: {0}")]
+    IdemixKeys(String),
     #[error("bad consensus options: {0}")]
     Options(String),
     #[error("consenter {consenter} {problem}")]
@@ -100,6 +103,8 @@ pub enum UpdateError {
          the limits are {MAX_SIGNATURES} signatures and {MAX_SIGNED_BYTES} signed bytes in all"
     )]
     TooManySignatures { count: usize, bytes: usize },
+    #[error("the update has more than {MAX_IDEMIX_SIGNATURES} signatures of Idemix members")]
+    TooManyIdemixSignatures,
     #[error("the update reads {element} at version {read}, but {}; compute it again from the newest config", at(*.current))]
     StaleRead { element: String, read: u64, current: Option<u64> },
     #[error("the update writes {element} at version {written}, but {}", next_version(*.current))]

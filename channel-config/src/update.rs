@@ -9,14 +9,17 @@ use std::sync::Arc;
 use fabric_protos::common::{HeaderType, SignatureHeader};
 use fabric_protos::{Opened, RawEnvelope};
 use msp::{Identity, Signed};
+use prost::Message as _;
 
 use crate::error::{UpdateError, quoted};
 use crate::names::{self, ADMINS, CAPABILITIES, ORDERER, ROOT};
-use crate::tree::{ConfigGroup, ConfigPolicy, ConfigUpdate, ConfigUpdateEnvelope, ConfigValue};
+use crate::tree::{ConfigGroup, ConfigPolicy, ConfigSignature, ConfigUpdate, ConfigUpdateEnvelope, ConfigValue};
 use crate::{ChannelConfig, Policy, wire};
 
 /// The most signatures on an update or a block.
 pub const MAX_SIGNATURES: usize = 1024;
+/// The most of them by Idemix members, each of which takes milliseconds to check.
+pub const MAX_IDEMIX_SIGNATURES: usize = 32;
 /// The most bytes that checking an update's signatures may hash: each covers the whole update.
 pub const MAX_SIGNED_BYTES: usize = 512 << 20;
 
@@ -131,6 +134,16 @@ impl Update {
         Ok(())
     }
 
+    /// How many of its signatures claim to be Idemix members'.
+    pub fn idemix_signatures(&self, config: &ChannelConfig) -> usize {
+        self.signed.signatures.iter().filter(|entry| names_idemix(entry, config)).count()
+    }
+
+    pub fn without_idemix_signatures(mut self, config: &ChannelConfig) -> Self {
+        self.signed.signatures.retain(|entry| !names_idemix(entry, config));
+        self
+    }
+
     pub fn signers(&self, config: &ChannelConfig) -> Result<Vec<Arc<Identity>>, UpdateError> {
         let mut signers = Vec::new();
         for entry in &self.signed.signatures {
@@ -143,6 +156,10 @@ impl Update {
         }
         Ok(signers)
     }
+}
+
+fn names_idemix(entry: &ConfigSignature, config: &ChannelConfig) -> bool {
+    SignatureHeader::decode(&entry.signature_header[..]).is_ok_and(|header| config.msps().names_idemix(&header.creator))
 }
 
 /// A group, a value or a policy.

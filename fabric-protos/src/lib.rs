@@ -1,6 +1,7 @@
 //! Fabric's wire types and block hashing.
 //!
-//! - [`common`], [`orderer`], [`msp`], [`etcdraft`], [`smartbft`], [`peer`]: messages, generated from `proto/`.
+//! - [`common`], [`orderer`], [`msp`], [`etcdraft`], [`smartbft`], [`peer`], [`idemix`]: messages, generated from
+//!   `proto/`.
 //! - `envelope`: [`RawEnvelope`], a transaction that is read without being copied.
 //! - [`block`]: a block's hashes, well-formedness and metadata.
 //! - `duration`: durations as configs spell them.
@@ -46,6 +47,11 @@ pub mod smartbft {
 /// The Application group's config values, and the outline of an endorser transaction.
 pub mod peer {
     include!(concat!(env!("OUT_DIR"), "/peer.rs"));
+}
+
+/// The keys, identities and signatures of Idemix organizations.
+pub mod idemix {
+    include!(concat!(env!("OUT_DIR"), "/idemix.rs"));
 }
 
 /// A SHA-256 hash.

@@ -6,17 +6,18 @@ use std::sync::{Arc, LazyLock};
 
 use aws_lc_rs::digest;
 use bytes::Bytes;
+use fabric_protos::Digest;
 use fabric_protos::msp::{FabricMspConfig, IdemixMspConfig, MspConfig};
-use fabric_protos::{Digest, sha256_of_parts};
 use prost::Message;
+use sha2::{Digest as _, Sha256};
 
 use crate::cache::{Cache, Limits};
 use crate::error::quoted;
-use crate::identity::{HashFamily, Identity};
+use crate::identity::{HashFamily, Identity, Key};
 use crate::keys::Algorithm;
 use crate::units::{Membership, Role, Units};
 use crate::x509::{self, Authorities, Certificate, Revocations};
-use crate::{Error, IdentityError};
+use crate::{Error, IdentityError, idemix};
 
 const X509: i32 = 0;
 const IDEMIX: i32 = 1;
@@ -29,6 +30,10 @@ static DEFINITIONS: LazyLock<Cache<Version, Arc<Msp>>> =
 /// keeps them across config updates. No verdict depends on the time.
 static IDENTITIES: LazyLock<Cache<Digest, Arc<Identity>>> =
     LazyLock::new(|| Cache::new(128, Limits { entries: 65_536, bytes: 64 << 20 }));
+
+/// Apart from the certificates, which a client with a new pseudonym for each transaction would otherwise push out.
+static PSEUDONYMS: LazyLock<Cache<Digest, Arc<Identity>>> =
+    LazyLock::new(|| Cache::new(16, Limits { entries: 16_384, bytes: 16 << 20 }));
 
 /// The rules in force, which follow from the channel's capabilities.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -50,52 +55,60 @@ pub struct Msp {
     fingerprint: Digest,
     tls_roots: Vec<Vec<u8>>,
     tls_intermediates: Vec<Vec<u8>>,
-    /// `None` for Idemix.
-    rules: Option<Rules>,
+    kind: Kind,
+}
+
+enum Kind {
+    X509(Box<Rules>),
+    /// Earlier releases did not look at the keys, so a chain may hold bad ones. Such an organization has no members.
+    Idemix(Result<idemix::Rules, Error>),
 }
 
 impl Msp {
-    /// Loads a serialized `MspConfig`, and refuses what a peer would refuse.
+    /// Loads a serialized `MspConfig`, and refuses what a peer would refuse, except for [`Self::check_keys`].
     pub fn load(config: &[u8], version: Version) -> Result<Arc<Self>, Error> {
         DEFINITIONS.get_or_compute(version, config, || Self::load_afresh(config, version).map(Arc::new))
     }
 
     fn load_afresh(bytes: &[u8], version: Version) -> Result<Self, Error> {
         let malformed = |cause| Error::Definition(format!("the MSP definition does not parse: {cause}"));
-        let named = |name: &str| match name {
+        let id_of = |name: &str| match name {
             "" => Err(Error::Definition("the MSP id is empty".into())),
-            _ => Ok(Self {
-                id: name.into(),
-                fingerprint: sha256_of_parts([&[version as u8], bytes]),
-                tls_roots: Vec::new(),
-                tls_intermediates: Vec::new(),
-                rules: None,
-            }),
+            _ => Ok(Arc::<str>::from(name)),
         };
+        let fingerprint = Sha256::new_with_prefix([version as u8]).chain_update(bytes).finalize().into();
         let config = MspConfig::decode(bytes).map_err(malformed)?;
         match config.r#type {
             X509 => {
                 let config = FabricMspConfig::decode(config.config).map_err(malformed)?;
-                let msp = named(&config.name)?;
+                let id = id_of(&config.name)?;
                 // Only the first certificate of an entry is validated, but TLS trusts them all.
                 let bundled =
                     |entries: &[Bytes]| entries.iter().flat_map(|pem| x509::certificates(pem)).flatten().collect();
                 Ok(Self {
-                    rules: Some(Rules::load(&msp.id, &config, version)?),
+                    kind: Kind::X509(Box::new(Rules::load(&id, &config, version)?)),
                     tls_roots: bundled(&config.tls_root_certs),
                     tls_intermediates: bundled(&config.tls_intermediate_certs),
-                    ..msp
+                    id,
+                    fingerprint,
                 })
             }
             IDEMIX => {
-                let config = IdemixMspConfig::decode(config.config).map_err(malformed)?;
+                let serialized = config.config;
+                let config = IdemixMspConfig::decode(serialized.clone()).map_err(malformed)?;
                 if matches!(version, Version::V1_0 | Version::V3_0) {
                     let name = quoted(&config.name);
                     return Err(Error::Definition(format!(
                         "peers load the Idemix MSP {name} only under channel capabilities V1_1 to V2_0"
                     )));
                 }
-                named(&config.name)
+                Ok(Self {
+                    id: id_of(&config.name)?,
+                    fingerprint,
+                    tls_roots: Vec::new(),
+                    tls_intermediates: Vec::new(),
+                    kind: Kind::Idemix(idemix::Rules::load(&config, &serialized, version)),
+                })
             }
             other => Err(Error::Definition(format!("MSP type {other} is neither X.509 (0) nor Idemix (1)"))),
         }
@@ -106,7 +119,20 @@ impl Msp {
     }
 
     pub fn is_idemix(&self) -> bool {
-        self.rules.is_none()
+        matches!(self.kind, Kind::Idemix(_))
+    }
+
+    /// Fails for an Idemix organization whose keys a peer would refuse.
+    pub fn check_keys(&self) -> Result<(), &Error> {
+        match &self.kind {
+            Kind::Idemix(Err(flaw)) => Err(flaw),
+            Kind::Idemix(Ok(_)) | Kind::X509(_) => Ok(()),
+        }
+    }
+
+    /// Whether the two were loaded from the same bytes, under the same rules.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.fingerprint == other.fingerprint
     }
 
     /// In DER.
@@ -121,22 +147,27 @@ impl Msp {
 
     /// Whether a revocation list, in PEM or DER, would count for this organization's identities.
     pub fn heeds(&self, list: &[u8]) -> bool {
-        self.rules.as_ref().is_some_and(|rules| Revocations::is_from(list, &rules.authorities))
+        matches!(&self.kind, Kind::X509(rules) if Revocations::is_from(list, &rules.authorities))
     }
 
-    pub(crate) fn identity(&self, certificate_pem: &[u8]) -> Result<Arc<Identity>, IdentityError> {
-        let rules = self.rules.as_ref().ok_or_else(|| IdentityError::Idemix(self.id.to_string()))?;
-        IDENTITIES.get_or_compute(self.fingerprint, certificate_pem, || match rules.sanitized(certificate_pem) {
-            Ok(certificate) => Ok(Arc::new(rules.judge(&self.id, &certificate))),
-            Err(problem) => Err(IdentityError::Refused { msp_id: self.id.to_string(), problem }),
-        })
+    pub(crate) fn identity(&self, id_bytes: &[u8]) -> Result<Arc<Identity>, IdentityError> {
+        let refused = |problem| IdentityError::Refused { msp_id: self.id.to_string(), problem };
+        match &self.kind {
+            Kind::X509(rules) => IDENTITIES.get_or_compute(self.fingerprint, id_bytes, || {
+                Ok(Arc::new(rules.judge(&self.id, &rules.sanitized(id_bytes).map_err(refused)?)))
+            }),
+            Kind::Idemix(Ok(rules)) => {
+                PSEUDONYMS.get_or_compute(self.fingerprint, id_bytes, || rules.judge(&self.id, id_bytes).map(Arc::new))
+            }
+            Kind::Idemix(Err(flaw)) => Err(refused(flaw.clone())),
+        }
     }
 
     /// A member's certificate in the form that others compare.
     pub(crate) fn sanitize(&self, certificate: Certificate) -> Result<Certificate, Error> {
-        match &self.rules {
-            Some(rules) => rules.authorities.sanitize(certificate),
-            None => Ok(certificate),
+        match &self.kind {
+            Kind::X509(rules) => rules.authorities.sanitize(certificate),
+            Kind::Idemix(_) => Ok(certificate),
         }
     }
 }
@@ -289,11 +320,10 @@ impl Rules {
             self.units.check(&membership).map_err(|problem| certificate.refusal(problem))
         });
         Identity {
-            id: sha256_of_parts([&certificate.der[..], msp_id.as_bytes()]),
+            id: Sha256::new_with_prefix(&certificate.der).chain_update(msp_id.as_bytes()).finalize().into(),
             msp_id: msp_id.clone(),
             version: self.version,
-            key: certificate.key.clone(),
-            hash_family: self.hash_family,
+            key: Key::Certified(certificate.key.clone(), self.hash_family),
             not_after: certificate.not_after,
             validity: validity.map_err(|problem| IdentityError::Refused { msp_id: msp_id.to_string(), problem }),
             is_listed_admin: self.admins.contains(&certificate.der),

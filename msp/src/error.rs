@@ -45,7 +45,7 @@ pub enum IdentityError {
     Malformed,
     #[error("MSP {} is not an organization of this channel", quoted(.0))]
     UnknownMsp(String),
-    #[error("MSP {} is an Idemix organization; this orderer verifies X.509 identities only", quoted(.0))]
+    #[error("MSP {} is an Idemix organization, whose members can only be clients", quoted(.0))]
     Idemix(String),
     #[error("not an identity of MSP {}: {problem}", quoted(msp_id))]
     Refused { msp_id: String, problem: Error },

@@ -1,11 +1,12 @@
-//! Certificates, identities, signing and signature policies: Fabric's X.509 membership service.
+//! Certificates, identities, signing and signature policies: Fabric's membership service.
 //!
 //! A peer judges every config and signature again, so verdicts here follow Fabric's and Go's, quirks included.
 //!
 //! - `keys`: [`PublicKey`] and [`PrivateKey`], with Fabric's low-S rule.
 //! - `x509`: certificates, chains and revocation lists.
+//! - `idemix`: anonymous credentials.
 //! - `definition`: [`Msp`], one organization as a channel's config defines it; `units`: its organizational units.
-//! - `identity`: [`Identity`], a certificate together with its organization's verdict on it.
+//! - `identity`: [`Identity`], a certificate or a pseudonym, with its organization's verdict on it.
 //! - `set`: [`MspSet`], a channel's organizations; `cache`: the bounded memory behind it.
 //! - `policy`, `principal`: [`SignaturePolicy`].
 //! - `folder`, `signer`: MSP folders on disk, and the [`Signer`] that one holds.
@@ -16,6 +17,7 @@ mod cache;
 mod definition;
 mod error;
 mod folder;
+mod idemix;
 mod identity;
 pub mod issue;
 mod keys;
@@ -32,7 +34,11 @@ mod x509;
 pub use definition::{Msp, Version};
 pub use error::{Error, IdentityError};
 pub use folder::config_of_folder;
+#[cfg(feature = "testing")]
+pub use idemix::samples as idemix_samples;
 pub use identity::{Identity, expiry_of};
+#[cfg(feature = "testing")]
+pub use keys::trial::compare_tables_with_aws_lc;
 pub use keys::{PrivateKey, PublicKey};
 pub use policy::SignaturePolicy;
 pub use set::{MspSet, Signed};

@@ -6,7 +6,9 @@ use fabric_protos::common::msp_principal::Classification;
 use fabric_protos::common::msp_role::MspRoleType;
 use fabric_protos::common::{CombinedPrincipal, MspIdentityAnonymity, MspPrincipal, MspRole, OrganizationUnit};
 use prost::Message;
+use sha2::{Digest as _, Sha256};
 
+use crate::identity::Key;
 use crate::policy::deeper;
 use crate::{Error, Identity, MspSet, Role, Version};
 
@@ -19,8 +21,12 @@ pub enum Principal {
     },
     Unit(OrganizationUnit),
     Exactly(Digest),
-    /// Anyone who is not anonymous, which no X.509 identity is.
+    /// The Idemix identity whose serialization has this hash.
+    Pseudonym(Digest),
+    /// Any X.509 identity.
     Nominal,
+    /// Any valid Idemix identity.
+    Anonymous,
     AllOf(Vec<Principal>),
     /// A principal that makes no sense does not spoil its policy.
     Nobody,
@@ -32,12 +38,13 @@ impl Principal {
         let compiled = match Classification::try_from(principal.principal_classification) {
             Ok(Classification::Role) => MspRole::decode(bytes).ok().and_then(Self::member),
             Ok(Classification::OrganizationUnit) => OrganizationUnit::decode(bytes).ok().map(Principal::Unit),
+            Ok(Classification::Identity) if msps.names_idemix(&bytes) => {
+                Some(Principal::Pseudonym(Sha256::digest(&bytes).into()))
+            }
             Ok(Classification::Identity) => {
                 msps.identity(&bytes).ok().map(|identity| Principal::Exactly(identity.id()))
             }
-            Ok(Classification::Anonymity) => MspIdentityAnonymity::decode(bytes)
-                .is_ok_and(|anonymity| anonymity.anonymity_type == MspIdentityAnonymityType::Nominal as i32)
-                .then_some(Principal::Nominal),
+            Ok(Classification::Anonymity) => MspIdentityAnonymity::decode(bytes).ok().and_then(Self::anonymity),
             Ok(Classification::Combined) => {
                 let parts = CombinedPrincipal::decode(bytes).unwrap_or_default().principals;
                 let parts: Vec<_> =
@@ -60,6 +67,13 @@ impl Principal {
         Some(Principal::Member { msp_id: principal.msp_identifier, role })
     }
 
+    fn anonymity(principal: MspIdentityAnonymity) -> Option<Self> {
+        Some(match MspIdentityAnonymityType::try_from(principal.anonymity_type).ok()? {
+            MspIdentityAnonymityType::Nominal => Principal::Nominal,
+            MspIdentityAnonymityType::Anonymous => Principal::Anonymous,
+        })
+    }
+
     pub fn describes(&self, identity: &Identity) -> bool {
         let is_valid = identity.validity.is_ok();
         match self {
@@ -69,11 +83,15 @@ impl Principal {
             Principal::Unit(unit) => {
                 is_valid
                     && unit.msp_identifier == identity.msp_id()
-                    && unit.certifiers_identifier == identity.membership.certifiers
+                    && (identity.is_anonymous() || unit.certifiers_identifier == identity.membership.certifiers)
                     && identity.membership.units.contains(&unit.organizational_unit_identifier)
             }
             Principal::Exactly(id) => is_valid && *id == identity.id,
-            Principal::Nominal => identity.version >= Version::V1_3,
+            Principal::Pseudonym(hash) => {
+                is_valid && matches!(identity.key, Key::Anonymous { serialized: Some(own), .. } if own == *hash)
+            }
+            Principal::Nominal => identity.version >= Version::V1_3 && !identity.is_anonymous(),
+            Principal::Anonymous => identity.version >= Version::V1_3 && identity.is_anonymous() && is_valid,
             Principal::AllOf(parts) => {
                 identity.version >= Version::V1_3 && parts.iter().all(|part| part.describes(identity))
             }

@@ -25,6 +25,8 @@ pub struct Keyring {
     pub tls: Arc<Tls>,
     /// The config in force in each channel.
     configs: Mutex<BTreeMap<String, Arc<ChannelConfig>>>,
+    /// `Mir.KeyTables`, for the hosts.
+    key_tables: bool,
 }
 
 /// One key of each role.
@@ -35,8 +37,8 @@ struct Choice {
 }
 
 impl Keyring {
-    pub fn new(signer: Signer, tls: Arc<Tls>) -> Arc<Self> {
-        Arc::new(Self { enrollments: Held::new(signer), tls, configs: Mutex::default() })
+    pub fn new(signer: Signer, tls: Arc<Tls>, key_tables: bool) -> Arc<Self> {
+        Arc::new(Self { enrollments: Held::new(signer), tls, configs: Mutex::default(), key_tables })
     }
 
     /// For a chain, which asks it for the keys of each config.
@@ -237,6 +239,10 @@ impl Host for Keys {
     }
 
     fn verify_transaction(&self, creator: &Identity, payload: &[u8], sha256: &Digest, signature: &[u8]) -> bool {
-        creator.verify_transaction(payload, sha256, signature)
+        if self.ring.key_tables {
+            creator.verify_transaction(payload, sha256, signature)
+        } else {
+            creator.verify(payload, Some(sha256), signature)
+        }
     }
 }

@@ -112,7 +112,11 @@ impl Registry {
     async fn add(&self, block: Block) -> Result<(String, Info), JoinError> {
         let is_genesis = block.header.as_ref().is_some_and(|header| header.number == 0);
         let origin = Origin { join_block: block.encode_to_vec().into(), ..Origin::default() };
-        let name = blocking(move || Ok(ChannelConfig::from_join_block(&block))).await??.channel_id().to_owned();
+        let load = move || {
+            let config = ChannelConfig::from_join_block(&block)?;
+            config.check_idemix_keys(None).map(|()| config)
+        };
+        let name = blocking(move || Ok(load())).await??.channel_id().to_owned();
 
         let shut_down = self.changing.lock().await;
         if *shut_down {

@@ -6,9 +6,12 @@ use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread;
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
-use tokio::sync::oneshot;
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, oneshot};
+use tokio::task::JoinSet;
 
 /// Ordering goes first, which is what pushes back on clients under overload. Still, one task in this many is a
 /// client's, so that a channel which is catching up does not shut the clients of the others out.
@@ -17,7 +20,11 @@ const CLIENT_TURN: usize = 4;
 type Task = Box<dyn FnOnce() + Send>;
 
 /// A pool with a thread for each core. Callers bound what they queue.
-pub struct Workers(Arc<Shared>);
+pub struct Workers {
+    shared: Arc<Shared>,
+    /// Turns for slow checks: one for every two threads.
+    slow_turns: Arc<Semaphore>,
+}
 
 #[derive(Default)]
 struct Shared {
@@ -47,9 +54,13 @@ impl Queues {
 
 impl Workers {
     pub fn start() -> io::Result<Self> {
-        let workers = Self(Arc::default());
-        for _ in 0..thread::available_parallelism().map_or(1, NonZero::get) {
-            let shared = workers.0.clone();
+        Self::with_threads(thread::available_parallelism().map_or(1, NonZero::get))
+    }
+
+    fn with_threads(count: usize) -> io::Result<Self> {
+        let workers = Self { shared: Arc::default(), slow_turns: Arc::new(Semaphore::new((count / 2).max(1))) };
+        for _ in 0..count {
+            let shared = workers.shared.clone();
             thread::Builder::new().name("worker".into()).spawn(move || shared.serve())?;
         }
         Ok(workers)
@@ -58,13 +69,61 @@ impl Workers {
     /// Runs a chain's job.
     pub fn for_ordering(&self, task: impl FnOnce() + Send + 'static) {
         let task = Box::new(task);
-        self.0.queues.lock().ordering.push_back(task);
-        self.0.work.notify_one();
+        self.shared.queues.lock().ordering.push_back(task);
+        self.shared.work.notify_one();
     }
 
     /// Queues a check of what a caller sent, at once. It gives `None` if it panics. If the future is dropped before
     /// its turn, the check is dropped with it, and with that whatever the caller sent.
     pub fn for_client<T, F>(&self, check: F) -> impl Future<Output = Option<T>> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> T + Send + 'static,
+    {
+        self.shared.for_client(check)
+    }
+
+    /// As [`Self::for_client`], for a check that takes milliseconds, as Idemix's do. Callers take turns, on at most half
+    /// of the threads.
+    ///
+    /// The check also says how many other nodes may have to repeat it. Its turn lasts as long as they would take one
+    /// after another, so that what all nodes admit together fits that half too.
+    pub async fn for_slow_client<T, F>(&self, check: F) -> Option<T>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> (T, u32) + Send + 'static,
+    {
+        let (shared, turns, runtime) = (self.shared.clone(), self.slow_turns.clone(), Handle::current());
+        // A task of its own, since a caller that is not being polled would sit on its turn. It ends with the set.
+        let mut task = JoinSet::new();
+        task.spawn(async move {
+            let turn = turns.acquire_owned().await.ok()?;
+            let timed = move || {
+                let began = Instant::now();
+                let (result, repeats) = check();
+                let rest = began.elapsed() * repeats;
+                // This one outlives a client that hangs up.
+                runtime.spawn(async move {
+                    tokio::time::sleep(rest).await;
+                    drop(turn);
+                });
+                result
+            };
+            shared.for_client(timed).await
+        });
+        task.join_next().await?.ok()?
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.shared.queues.lock().closed = true;
+        self.shared.work.notify_all();
+    }
+}
+
+impl Shared {
+    fn for_client<T, F>(&self, check: F) -> impl Future<Output = Option<T>> + Send + use<T, F>
     where
         T: Send + 'static,
         F: FnOnce() -> T + Send + 'static,
@@ -77,23 +136,14 @@ impl Workers {
                 let _ = sender.send(check());
             }
         });
-        self.0.queues.lock().clients.push_back(task);
-        self.0.work.notify_one();
+        self.queues.lock().clients.push_back(task);
+        self.work.notify_one();
         async move {
             let _check = check;
             receiver.await.ok()
         }
     }
-}
 
-impl Drop for Workers {
-    fn drop(&mut self) {
-        self.0.queues.lock().closed = true;
-        self.0.work.notify_all();
-    }
-}
-
-impl Shared {
     fn serve(&self) {
         while let Some(task) = self.next() {
             // The panic hook has logged it, and the task's owner learns of it by getting no result.
@@ -135,10 +185,48 @@ mod tests {
 
     #[test]
     fn a_check_that_nobody_waits_for_holds_nothing_while_it_is_queued() {
-        let (idle, message) = (Workers(Arc::default()), Arc::new(()));
+        let (idle, message) = (Workers::with_threads(0).unwrap(), Arc::new(()));
         let sent = message.clone();
         drop(idle.for_client(move || drop(sent)));
         assert_eq!(Arc::strong_count(&message), 1);
+    }
+
+    #[tokio::test]
+    async fn slow_checks_leave_a_thread_to_the_others() {
+        let (workers, (started, mut starts)) =
+            (Workers::with_threads(2).unwrap(), tokio::sync::mpsc::unbounded_channel());
+        let door = Arc::new(tokio::sync::Mutex::new(()));
+        let slow = futures_util::future::join_all((0..3).map(|_| {
+            let (started, door) = (started.clone(), door.clone());
+            workers.for_slow_client(move || {
+                started.send(()).unwrap();
+                (drop(door.blocking_lock()), 0)
+            })
+        }));
+        let shut = door.lock().await;
+        let quick = async {
+            starts.recv().await;
+            assert_eq!(workers.for_client(|| 7).await, Some(7));
+            assert!(starts.is_empty());
+            drop(shut);
+        };
+        assert_eq!(tokio::join!(biased; slow, quick).0, [Some(()); 3]);
+    }
+
+    #[tokio::test]
+    async fn a_slow_check_keeps_its_turn_while_other_nodes_repeat_it() {
+        let workers = Workers::with_threads(2).unwrap();
+        let (began, took) = (Instant::now(), std::time::Duration::from_millis(10));
+        workers.for_slow_client(move || (thread::sleep(took), 3)).await;
+        assert!(workers.for_slow_client(|| (Instant::now(), 0)).await.unwrap() >= began + 4 * took);
+    }
+
+    #[tokio::test]
+    async fn a_caller_that_is_no_longer_polled_holds_nobody_up() {
+        let workers = Workers::with_threads(2).unwrap();
+        let mut stalled = [(); 2].map(|()| Box::pin(workers.for_slow_client(|| ((), 1))));
+        stalled.iter_mut().for_each(|caller| _ = futures_util::FutureExt::now_or_never(caller));
+        assert_eq!(workers.for_slow_client(|| (7, 0)).await, Some(7));
     }
 
     #[tokio::test]

@@ -99,7 +99,8 @@ impl Chain {
         let Some(era) = self.era.as_ref().filter(|era| is_identified(era)) else { return false };
         let signatures = block::signatures(&block.metadata).unwrap_or_default();
         let signers = era.config().block_signers(&block.header, &signatures).unwrap_or_default();
-        let has_signed = |key: &&KeyId| signers.iter().any(|signer| signer.public_key().id() == key.0);
+        let has_signed =
+            |key: &&KeyId| signers.iter().any(|signer| signer.public_key().is_some_and(|it| it.id() == key.0));
         era.committee().is_some_and(|committee| era.nodes.iter().filter(has_signed).count() >= committee.quorum())
     }
 

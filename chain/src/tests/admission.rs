@@ -8,7 +8,7 @@ use mir::Kind;
 use super::*;
 use crate::job::is_body;
 
-fn envelope(signer: &Signer, header: &ChannelHeader, nonce: &'static str, data: Bytes) -> Bytes {
+pub(super) fn envelope(signer: &Signer, header: &ChannelHeader, nonce: &'static str, data: Bytes) -> Bytes {
     let creator = SignatureHeader { creator: signer.serialized().clone(), nonce: nonce.into() };
     let payload = fabric_protos::payload(header, &creator, data);
     RawEnvelope::new(&payload, &signer.sign(&payload)).bytes().clone()

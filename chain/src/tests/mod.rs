@@ -2,6 +2,7 @@
 
 mod admission;
 mod foresight;
+mod format_3;
 mod pinned;
 mod seals;
 mod takeover;

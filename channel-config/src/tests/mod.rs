@@ -3,6 +3,7 @@
 mod blocks;
 mod encodings;
 mod generated;
+mod idemix;
 mod loading;
 mod refusals;
 mod updates;

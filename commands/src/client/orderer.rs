@@ -117,12 +117,17 @@ impl Orderer {
 
     /// The blocks as the node sends them, unverified.
     pub async fn deliver(&self, author: &Author, seek: Seek) -> Result<Blocks, Error> {
-        let request = message(&author.checked(author.envelope(HeaderType::DeliverSeekInfo, seek.encode()))?);
+        let request = author.checked(author.envelope(HeaderType::DeliverSeekInfo, seek.encode()))?;
+        self.deliver_signed(author.channel(), &request, seek.stop.is_none()).await
+    }
+
+    /// The same for a request that is signed already. It `follows` the chain if it names no last block.
+    pub async fn deliver_signed(&self, channel: &str, request: &RawEnvelope, follows: bool) -> Result<Blocks, Error> {
+        let request = message(request);
         let call = async { self.call(DELIVER, stream::iter([request])).await.map_err(|e| self.failed(e)) };
-        let follows = seek.stop.is_none();
         // The stock orderer sends no response headers before its first block.
         let replies = if follows { call.await? } else { self.transport.in_time(&self.address, call).await? };
-        Ok(Blocks { node: self.clone(), channel: author.channel().to_owned(), replies, follows })
+        Ok(Blocks { node: self.clone(), channel: channel.to_owned(), replies, follows })
     }
 
     /// One block's header and metadata, unverified. A config block comes whole.

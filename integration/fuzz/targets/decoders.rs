@@ -9,9 +9,15 @@ use channel_config::ChannelConfig;
 use fabric_protos::common::{Block, HeaderType};
 use fabric_protos::{RawEnvelope, block};
 use fuzz::{GENESIS, mutate};
+use msp::idemix_samples::{self, Holder};
+use msp::{Msp, MspSet, Version};
 use prost::Message as _;
 
 static CONFIG: LazyLock<ChannelConfig> = LazyLock::new(|| ChannelConfig::from_join_block(&GENESIS).unwrap());
+static HOLDER: LazyLock<Holder> = LazyLock::new(|| Holder::named("member"));
+static IDEMIX: LazyLock<MspSet> = LazyLock::new(|| {
+    MspSet::new([Msp::load(&idemix_samples::organization(|_| ()).encode_to_vec(), Version::V1_4_3).unwrap()])
+});
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&which, rest)) = input.split_first() else { return };
@@ -21,19 +27,21 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         mutate(&mut bytes, rest);
         Bytes::from(bytes)
     };
-    match which % 10 {
+    match which % 12 {
         0 => envelope(raw),
         1 => envelope(changed(GENESIS.data.as_ref().unwrap().data[0].as_ref())),
         2 => drop(Block::decode(raw).map(|block| check_block(&block))),
         3 => drop(CONFIG.propose(&fuzz::envelope(HeaderType::ConfigUpdate, raw))),
         4 => drop(CONFIG.verify(&raw)),
         5 => drop(CONFIG.msps().identity(&changed(&fuzz::identity())).map(|it| it.verify(b"", None, rest))),
-        6 => drop(msp::Msp::load(&changed(&fuzz::msp_config().encode_to_vec()), msp::Version::V3_0)),
+        6 => drop(Msp::load(&changed(&fuzz::msp_config().encode_to_vec()), Version::V3_0)),
         7 => drop(msp::SignaturePolicy::compile(rest, CONFIG.msps()).map(|policy| policy.satisfied_by(&[]))),
         8 => {
             drop(msp::decode_text(rest).map(|text| fabric_protos::parse_duration(&text)));
             drop((msp::certificates(rest), msp::PrivateKey::from_pem(rest)));
         }
+        9 => drop(IDEMIX.client(&changed(&HOLDER.serialized())).map(|it| it.verify(b"", None, rest))),
+        10 => drop(Msp::load(&changed(&idemix_samples::organization(|_| ()).encode_to_vec()), Version::V1_4_3)),
         _ => {
             if let Ok(message) = Message::decode(Packet { head: raw, parts: Vec::new() }) {
                 let again = Message::decode(message.encode()).unwrap();

@@ -14,7 +14,7 @@ use fabric_protos::{Digest, RawEnvelope, block, sha256};
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
-use crate::{Node, PATIENCE, block_on, eventually};
+use crate::{Node, PATIENCE, Pen, block_on, eventually};
 
 /// Clones share the record of what was acknowledged.
 #[derive(Clone)]
@@ -55,6 +55,14 @@ impl Channel {
     /// The node's verdict. Nothing is recorded.
     pub fn broadcast(&self, node: &Node, envelope: &RawEnvelope) -> Result<(), Error> {
         self.call(node, async |orderer| orderer.broadcast(envelope).await)
+    }
+
+    /// The node's verdict on a request for the genesis block.
+    pub fn request_genesis(&self, node: &Node, reader: &Pen) -> Result<(), Error> {
+        let request = reader.genesis_request();
+        self.call(node, async |orderer| {
+            orderer.deliver_signed(self.name(), &request, false).await?.next().await.map(drop)
+        })
     }
 
     /// Sends a new transaction until the node acknowledges it.

@@ -10,12 +10,14 @@
 //! | `usage` | Their memory and CPU time |
 //! | `channel` | A client that remembers what was acknowledged, and checks the nodes' chains against that |
 //! | `consortium` | Admins who change a channel with the commands alone |
+//! | `handmade` | Envelopes of any signer and any content |
 //! | `load` | A steady flow of transactions in the background |
 //!
 //! Every call blocks. A broken promise is a panic, which also prints the end of each process's log.
 
 mod channel;
 mod consortium;
+mod handmade;
 mod load;
 mod network;
 mod node;
@@ -29,6 +31,7 @@ use std::time::{Duration, Instant};
 
 pub use channel::Channel;
 pub use consortium::Consortium;
+pub use handmade::{Pen, within_fields};
 pub use load::Load;
 pub use network::Network;
 pub use node::Node;

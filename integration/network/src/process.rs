@@ -175,6 +175,11 @@ impl Service {
     /// Sends a signal, such as `TERM`, and waits for the end.
     pub fn stop(&self, signal: &str) -> ExitStatus {
         self.signal(signal);
+        self.await_end()
+    }
+
+    /// For a process that is expected to end by itself.
+    pub fn await_end(&self) -> ExitStatus {
         let status = eventually(&format!("{self} to stop"), || self.exit_status().context("it still runs"));
         self.running.take();
         status

@@ -152,7 +152,7 @@ impl Host for Member {
     }
 
     fn verify(&self, signer: &Identity, message: &[u8], _: Option<&Digest>, signature: &[u8]) -> bool {
-        verify(signer.public_key(), message, signature)
+        signer.public_key().is_some_and(|key| verify(key, message, signature))
     }
 }
 
@@ -206,13 +206,14 @@ pub enum Client {
 }
 
 impl Client {
-    /// A transaction with `padding` bytes of data. The creator's certificate adds about 900.
+    /// A transaction with `padding` bytes of data, or one since peers cannot bear none. The creator's
+    /// certificate adds about 900.
     pub fn transaction(self, nonce: u64, padding: usize) -> RawEnvelope {
         let r#type = HeaderType::EndorserTransaction.into();
         let header = ChannelHeader { r#type, channel_id: CHANNEL.into(), ..Default::default() };
         let creator = CLIENTS[self as usize].serialized().clone();
         let signer = SignatureHeader { creator, nonce: nonce.to_be_bytes().to_vec().into() };
-        self.sign(&fabric_protos::payload(&header, &signer, vec![0; padding].into()), 0)
+        self.sign(&fabric_protos::payload(&header, &signer, vec![0; padding.max(1)].into()), 0)
     }
 
     /// Each `salt` gives another valid signature.

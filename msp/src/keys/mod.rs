@@ -5,6 +5,8 @@ mod multiples;
 mod private;
 mod public;
 mod tables;
+#[cfg(any(test, feature = "testing"))]
+pub mod trial;
 
 pub use private::PrivateKey;
 pub use public::{Algorithm, PublicKey};

@@ -55,6 +55,9 @@ impl PrivateKey {
     }
 
     fn from_der(der: &[u8]) -> Option<Self> {
+        if let Ok(key) = p256::SecretKey::from_der(der) {
+            return Self::of_p256(&key);
+        }
         let on_curve = |&(curve, scheme)| Some((curve, EcdsaKeyPair::from_private_key_der(scheme, der).ok()?));
         if let Some((curve, pair)) = CURVES.iter().find_map(on_curve) {
             let public = PublicKey::new(Algorithm::Ecdsa(curve), pair.public_key().as_ref()).ok()?;
@@ -67,6 +70,14 @@ impl PrivateKey {
         let pair = RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)).ok()?;
         let public = PublicKey::new(Algorithm::Rsa, pair.public_key().as_ref()).ok()?;
         Some(Self::new(pair.as_der().ok()?.as_ref(), public, Secret::Rsa(pair)))
+    }
+
+    /// `p256` reads and writes the key, and aws-lc signs with it.
+    fn of_p256(key: &p256::SecretKey) -> Option<Self> {
+        let (pkcs8, (curve, scheme)) = (key.to_pkcs8_der().ok()?, CURVES[0]);
+        let pair = EcdsaKeyPair::from_pkcs8(scheme, pkcs8.as_bytes()).ok()?;
+        let public = PublicKey::new(Algorithm::Ecdsa(curve), pair.public_key().as_ref()).ok()?;
+        Some(Self::new(pkcs8.as_bytes(), public, Secret::Ecdsa(curve, pair)))
     }
 
     fn new(pkcs8: &[u8], public: PublicKey, secret: Secret) -> Self {
@@ -82,9 +93,9 @@ impl PrivateKey {
     pub(crate) fn reproducible(seed: Digest) -> Option<Self> {
         // One hash in 2^32 is too large to be a key.
         let mut candidates = std::iter::successors(Some(seed), |previous| Some(sha256(previous)));
-        let key = candidates.find_map(|scalar| p256::ecdsa::SigningKey::from_slice(&scalar).ok())?;
-        let ordinary = Self::from_der(key.to_pkcs8_der().ok()?.as_bytes())?;
-        Some(Self { secret: Arc::new(Secret::Reproducible(key)), ..ordinary })
+        let key = candidates.find_map(|scalar| p256::SecretKey::from_slice(&scalar).ok())?;
+        let ordinary = Self::of_p256(&key)?;
+        Some(Self { secret: Arc::new(Secret::Reproducible(key.into())), ..ordinary })
     }
 
     pub fn public_key(&self) -> &PublicKey {
@@ -115,7 +126,7 @@ impl PrivateKey {
             }
             Secret::Reproducible(key) => {
                 let signature: p256::ecdsa::Signature = key.sign_prehash(&sha256(message)).ok()?;
-                lowered(signature.to_der().as_bytes(), Curve::P256)
+                Some(Signature::Narrow(signature).lowered(Curve::P256).to_der())
             }
             Secret::Ed25519(pair) => Some(pair.try_sign(message).ok()?.as_ref().to_vec()),
             Secret::Rsa(pair) => {

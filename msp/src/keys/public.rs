@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest;
 use aws_lc_rs::signature::{self as lc, ParsedPublicKey, UnparsedPublicKey, VerificationAlgorithm};
-use fabric_protos::{Digest, sha256};
+use fabric_protos::Digest;
+use sha2::{Digest as _, Sha256};
 use x509_parser::asn1_rs::Tag;
 use x509_parser::x509::SubjectPublicKeyInfo;
 
@@ -69,9 +70,12 @@ impl PublicKey {
             Algorithm::Rsa => (&lc::RSA_PKCS1_2048_8192_SHA256, true),
         };
         match ParsedPublicKey::new(verifier, raw) {
-            Ok(parsed) if well_formed => {
-                Ok(Self(Arc::new(Parts { algorithm, parsed, id: sha256(raw), credit: Credit::default() })))
-            }
+            Ok(parsed) if well_formed => Ok(Self(Arc::new(Parts {
+                algorithm,
+                parsed,
+                id: Sha256::digest(raw).into(),
+                credit: Credit::default(),
+            }))),
             _ => Err(Error::Key("the public key is damaged or compressed; issue the certificate again".into())),
         }
     }
@@ -101,7 +105,7 @@ impl PublicKey {
         let Algorithm::Ecdsa(curve) = self.algorithm() else { return None };
         let (r, s) = pair.split_at(pair.len() / 2);
         let [r, s] = [r, s].map(x509_parser::num_bigint::BigUint::from_bytes_be);
-        Some(Signature { r, s }.lowered(curve).to_der())
+        Some(Signature::of(r, s).lowered(curve).to_der())
     }
 
     pub(crate) fn algorithm(&self) -> Algorithm {

@@ -16,9 +16,10 @@ use ark_ec::short_weierstrass::Bucket;
 use ark_ff::{BigInt, One, PrimeField, Zero};
 use ark_secp256r1::{Affine, Fq, Fr, Projective};
 use fabric_protos::Digest;
+use p256::FieldBytes;
+use p256::elliptic_curve::point::AffineCoordinates;
 use parking_lot::{Mutex, RwLock};
 use ruint::aliases::U256;
-use x509_parser::num_bigint::BigUint;
 
 use super::ecdsa::Signature;
 use super::multiples::Multiples;
@@ -38,16 +39,17 @@ pub struct Table {
 }
 
 impl Table {
-    /// `None` unless `point` is an uncompressed point of the curve.
+    /// `None` unless `point` is a point of the curve.
     pub fn new(point: &[u8]) -> Option<Self> {
-        let (x, y) = point.strip_prefix(&[4])?.split_at_checked(32).filter(|(_, y)| y.len() == 32)?;
-        let point = Affine::new_unchecked(element(&BigUint::from_bytes_be(x))?, element(&BigUint::from_bytes_be(y))?);
-        let is_key = point.is_on_curve() && !point.y.is_zero();
-        is_key.then(|| Self { key: Multiples::of(point.into()), used: true.into() })
+        let point = p256::PublicKey::from_sec1_bytes(point).ok()?;
+        let point = Affine::new_unchecked(element(point.as_affine().x())?, element(point.as_affine().y())?);
+        Some(Self { key: Multiples::of(point.into()), used: true.into() })
     }
 
     /// ECDSA's equation: r is the x coordinate of (digest × generator + r × key) / s.
-    pub fn accepts(&self, digest: &Digest, Signature { r, s }: &Signature) -> bool {
+    pub fn accepts(&self, digest: &Digest, signature: &Signature) -> bool {
+        let Signature::Narrow(signature) = signature else { return false };
+        let (r, s) = signature.split_bytes();
         let nonzero = |number| element::<Fr>(number).filter(|scalar| !scalar.is_zero());
         let (Some(x), Some(r), Some(inverse)) = (element::<Fq>(r), nonzero(r), nonzero(s).and_then(invert)) else {
             return false;
@@ -67,12 +69,8 @@ fn invert(scalar: Fr) -> Option<Fr> {
 }
 
 /// `None` if the number is not below the field's modulus.
-fn element<F: PrimeField<BigInt = BigInt<4>>>(number: &BigUint) -> Option<F> {
-    let mut limbs = [0; 4];
-    for (index, digit) in number.iter_u64_digits().enumerate() {
-        *limbs.get_mut(index)? = digit;
-    }
-    F::from_bigint(BigInt(limbs))
+fn element<F: PrimeField<BigInt = BigInt<4>>>(number: FieldBytes) -> Option<F> {
+    F::from_bigint(BigInt(U256::from_be_bytes::<32>(number.into()).into_limbs()))
 }
 
 /// Owns a bounded number of tables.

@@ -1,4 +1,4 @@
-use fabric_protos::msp::{FabricOuIdentifier, IdemixMspConfig};
+use fabric_protos::msp::FabricOuIdentifier;
 use rcgen::DnType;
 
 use super::*;
@@ -81,17 +81,6 @@ fn definitions_and_identities_are_worked_out_once() {
 }
 
 #[test]
-fn an_idemix_organization_loads_and_its_members_are_told_why_not() {
-    let definition = IdemixMspConfig { name: ID.into(), ..Default::default() };
-    let config = MspConfig { r#type: 1, config: definition.encode_to_vec().into() }.encode_to_vec();
-    let msps = MspSet::new([Msp::load(&config, Version::V1_4_3).unwrap()]);
-    assert!(msps.contains(ID));
-    assert_refused(valid(&msps, "a credential".into()), "Idemix");
-    assert_eq!(expiry_of(&serialized("a credential".into())), None);
-    assert_refused(Msp::load(&config, Version::V3_0), "Idemix");
-}
-
-#[test]
 fn a_strangers_text_stays_short_and_on_one_line() {
     let creator = SerializedIdentity { mspid: "evil\n".repeat(10_000), id_bytes: Bytes::new() };
     let message = MspSet::default().identity(&creator.encode_to_vec()).unwrap_err().to_string();
@@ -129,7 +118,7 @@ fn a_signature_set_keeps_the_first_good_signature_of_each_identity() {
     let entries = [(pem(&a), &b), (pem(&b), &b), ("junk".into(), &a), (with_high_s(&b), &b), (pem(&a), &a)]
         .map(|(certificate, by)| (serialized(certificate), by.key.sign(b"update")));
     let set = entries.each_ref().map(|(identity, signature)| Signed { identity, message: b"update", signature });
-    let keys: Vec<_> = msps.signers(&set).iter().map(|signer| signer.public_key().id()).collect();
+    let keys: Vec<_> = msps.signers(&set).iter().map(|signer| signer.public_key().unwrap().id()).collect();
     assert_eq!(keys, [&b, &a].map(|one| one.key.public_key().id()));
 }
 
@@ -142,7 +131,7 @@ fn a_renewed_certificate_is_a_new_identity_with_the_old_key() {
     let msps = MspSet::new([Msp::load(&config, Version::V3_0).unwrap()]);
     assert_refused(valid(&msps, pem(&old)), "revoked");
     let renewed = valid(&msps, pem(&new)).unwrap();
-    assert_eq!(renewed.public_key(), old.key.public_key());
+    assert_eq!(renewed.public_key().unwrap(), old.key.public_key());
     assert!(renewed.not_after() > expiry_of(&serialized(pem(&old))).unwrap());
 }
 

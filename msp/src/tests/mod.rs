@@ -2,6 +2,7 @@
 
 mod chains;
 mod folders;
+mod idemix;
 mod keys;
 mod members;
 mod policies;

@@ -9,7 +9,7 @@ use fabric_protos::common::{
 use super::*;
 use crate::SignaturePolicy;
 
-fn principal(class: Classification, message: &impl Message) -> MspPrincipal {
+pub(super) fn principal(class: Classification, message: &impl Message) -> MspPrincipal {
     MspPrincipal { principal_classification: class as i32, principal: message.encode_to_vec().into() }
 }
 
@@ -17,11 +17,11 @@ fn role(role: MspRoleType) -> MspPrincipal {
     principal(Classification::Role, &MspRole { msp_identifier: ID.into(), role: role as i32 })
 }
 
-fn combined(principals: Vec<MspPrincipal>) -> MspPrincipal {
+pub(super) fn combined(principals: Vec<MspPrincipal>) -> MspPrincipal {
     principal(Classification::Combined, &CombinedPrincipal { principals })
 }
 
-fn by(position: i32) -> Rule {
+pub(super) fn by(position: i32) -> Rule {
     Rule { r#type: Some(Type::SignedBy(position)) }
 }
 
@@ -29,7 +29,7 @@ fn out_of(n: i32, rules: &[Rule]) -> Rule {
     Rule { r#type: Some(Type::NOutOf(NOutOf { n, rules: rules.to_vec() })) }
 }
 
-fn compile(msps: &MspSet, rule: Rule, identities: &[MspPrincipal]) -> Result<SignaturePolicy, Error> {
+pub(super) fn compile(msps: &MspSet, rule: Rule, identities: &[MspPrincipal]) -> Result<SignaturePolicy, Error> {
     let envelope = SignaturePolicyEnvelope { version: 0, rule: Some(rule), identities: identities.to_vec() };
     SignaturePolicy::compile(&envelope.encode_to_vec(), msps)
 }

@@ -50,7 +50,7 @@ impl Access {
         Ok(Self { channel, data: opened.data, envelope, creator, granted: None })
     }
 
-    /// The creator's id, once it is authorized.
+    /// The creator's account, once it is authorized.
     pub(super) fn identity(&self) -> Digest {
         self.granted.map(|grant| grant.identity).unwrap_or_default()
     }
@@ -62,17 +62,23 @@ impl Access {
             Some(grant) if grant.config_sequence == config.sequence() => grant,
             _ => {
                 let (config, envelope, creator) = (config.clone(), self.envelope.clone(), self.creator.clone());
-                let check = context.workers.for_client(move || {
+                let is_slow = config.msps().names_idemix(&creator);
+                let check = move || {
                     let signed =
                         Signed { identity: &creator, message: envelope.payload(), signature: envelope.signature() };
                     let signers = config.msps().signers(&[signed]);
                     let not_after = signers.first().map_or(i64::MAX, |signer| signer.not_after());
-                    let identity = signers.first().map(|signer| signer.id()).unwrap_or_default();
+                    let identity = signers.first().map(|signer| signer.account()).unwrap_or_default();
                     let allowed = config.readers().is_some_and(|readers| readers.satisfied_by(&signers));
                     allowed.then(|| Grant { config_sequence: config.sequence(), not_after, identity })
-                });
+                };
+                let grant = if is_slow {
+                    context.workers.for_slow_client(move || (check(), 0)).await
+                } else {
+                    context.workers.for_client(check).await
+                };
                 let denied = || refuse(Status::Forbidden, "the request does not satisfy the channel's Readers policy");
-                *self.granted.insert(check.await.ok_or_else(check_failed)?.ok_or_else(denied)?)
+                *self.granted.insert(grant.ok_or_else(check_failed)?.ok_or_else(denied)?)
             }
         };
         if context.expiry_clock().is_some_and(|now| now >= grant.not_after) {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use chain::{Admitted, Refusal, Rules};
 use fabric_protos::common::{HeaderType, Status};
+use fabric_protos::{Opened, RawEnvelope};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
@@ -35,6 +36,12 @@ pub enum Verdict {
     NoEnvelope(tonic::Status),
 }
 
+/// A stream's messages, checked up to the first that is slow to check.
+struct Begun {
+    checked: VecDeque<Checked>,
+    rest: Vec<Bytes>,
+}
+
 /// Consecutive requests that one config admitted.
 pub struct Group {
     pub channel: Arc<Channel>,
@@ -44,27 +51,61 @@ pub struct Group {
 
 /// Queues the check at once.
 pub fn check(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check {
-    let shared = registry.clone();
-    let checked = registry.context().workers.for_client(move || Checked::all(&shared, messages));
-    checked.map(|checked| (checked.unwrap_or_else(|| [Checked::failed()].into()), None)).boxed()
+    let (shared, registry) = (registry.clone(), registry.clone());
+    let begun = registry.context().workers.for_client(move || Begun::new(&shared, messages));
+    async move { (Begun::finish(begun.await, &registry).await, None) }.boxed()
 }
 
 /// As [`check`], for messages that have nothing unanswered before them, such as a gateway's only one. The worker itself
 /// offers them to their channel, and the stream sleeps until there is an answer.
 pub fn check_and_offer(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check {
-    let (shared, (reply, receipt)) = (registry.clone(), oneshot::channel());
-    let checked = registry.context().workers.for_client(move || {
-        let checked = Checked::all(&shared, messages);
-        if let Some(Group { channel, rules, requests }) = Group::at_front_of(&checked) {
+    let (shared, registry, (reply, receipt)) = (registry.clone(), registry.clone(), oneshot::channel());
+    let begun = registry.context().workers.for_client(move || {
+        let begun = Begun::new(&shared, messages);
+        if let Some(Group { channel, rules, requests }) = Group::at_front_of(&begun.checked) {
             channel.send(Input::Offer(Offer { rules, requests, reply }));
         }
-        checked
+        begun
     });
     async move {
-        let receipt = receipt.await.ok();
-        checked.await.map_or_else(|| ([Checked::failed()].into(), None), |checked| (checked, receipt))
+        let (receipt, begun) = (receipt.await.ok(), begun.await);
+        let receipt = receipt.filter(|_| begun.is_some());
+        (Begun::finish(begun, &registry).await, receipt)
     }
     .boxed()
+}
+
+impl Begun {
+    fn new(registry: &Registry, messages: Vec<Bytes>) -> Self {
+        let (mut checked, mut messages) = (VecDeque::with_capacity(messages.len()), messages.into_iter());
+        while let Some(next) = messages.as_slice().first().and_then(|it| Checked::new(registry, it.clone(), false)) {
+            checked.push_back(next);
+            messages.next();
+        }
+        Self { checked, rest: messages.collect() }
+    }
+
+    /// Only a stream's first check is polled, so a stream waits for one slow turn at a time, as all others do.
+    async fn finish(begun: Option<Self>, registry: &Arc<Registry>) -> VecDeque<Checked> {
+        let Some(Self { mut checked, rest }) = begun else { return [Checked::failed()].into() };
+        for message in rest {
+            if checked.iter().any(|earlier| !matches!(earlier.verdict, Verdict::Admitted(_))) {
+                break;
+            }
+            let shared = registry.clone();
+            let check = registry.context().workers.for_slow_client(move || {
+                let checked = Checked::new(&shared, message, true).unwrap_or_else(Checked::failed);
+                let other_nodes = match &checked.verdict {
+                    Verdict::Admitted(it) => it.rules.config().consenters().len().saturating_sub(1),
+                    _ => 0,
+                };
+                (checked, other_nodes as u32)
+            });
+            // Boxed, so that the future of every other check stays small.
+            checked.push_back(Box::pin(check).await.unwrap_or_else(Checked::failed));
+        }
+        checked
+    }
 }
 
 impl Group {
@@ -89,23 +130,25 @@ impl Group {
 }
 
 impl Checked {
-    fn all(registry: &Registry, messages: Vec<Bytes>) -> VecDeque<Self> {
-        messages.into_iter().map(|message| Self::new(registry, message)).collect()
-    }
-
-    fn new(registry: &Registry, message: Bytes) -> Self {
+    /// `None` if the check is slow, and `may_be_slow` does not allow that.
+    fn new(registry: &Registry, message: Bytes, may_be_slow: bool) -> Option<Self> {
         let began = Instant::now();
         let (mut channel, mut kind) = (None, None);
-        let verdict = parse_envelope(message.clone()).map_or_else(Verdict::NoEnvelope, |envelope| {
-            let admitted = envelope.open().map_err(bad_request).and_then(|opened| {
+        let verdict = match parse_envelope(message.clone()).map(|envelope| (envelope.open(), envelope)) {
+            Err(status) => Verdict::NoEnvelope(status),
+            Ok((Err(cause), _)) => Verdict::Refused(bad_request(cause)),
+            Ok((Ok(opened), envelope)) => {
                 kind = Some(opened.channel_header.r#type);
                 channel = registry.get(&opened.channel_header.channel_id);
-                channel.as_ref().ok_or_else(no_such_channel)?.admit(envelope, &opened)
-            });
-            admitted.map_or_else(Verdict::Refused, Verdict::Admitted)
-        });
+                match &channel {
+                    None => Verdict::Refused(no_such_channel()),
+                    Some(channel) if !may_be_slow && is_slow(channel, &envelope, &opened) => return None,
+                    Some(channel) => channel.admit(envelope, &opened).map_or_else(Verdict::Refused, Verdict::Admitted),
+                }
+            }
+        };
         let at = Instant::now();
-        Self { message, channel, verdict, kind, took: at - began, at }
+        Some(Self { message, channel, verdict, kind, took: at - began, at })
     }
 
     pub fn failed() -> Self {
@@ -118,4 +161,8 @@ impl Checked {
         let metrics = self.channel.as_ref().map_or(&metrics.unknown_channel, |channel| &channel.metrics);
         metrics.broadcast(self.kind, status, self.took, answered.map(|answered| answered - self.at));
     }
+}
+
+fn is_slow(channel: &Channel, envelope: &RawEnvelope, opened: &Opened) -> bool {
+    channel.rules().is_ok_and(|rules| rules.involves_idemix(envelope, opened))
 }

@@ -13,7 +13,7 @@ use crate::tls::{OwnCertificate, Tls};
 pub const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
 
 pub fn load(settings: &Settings) -> Result<Arc<Keyring>> {
-    Ok(Keyring::new(load_signer(settings)?, Tls::load(settings)?))
+    Ok(Keyring::new(load_signer(settings)?, Tls::load(settings)?, settings.mir.key_tables))
 }
 
 /// Reads the files again and again, since a mounted secret is replaced in ways that no file watcher sees reliably.

@@ -216,6 +216,7 @@ fn mir(source: &mut Source) -> Result<Mir> {
         narrow: source.flag("Mir.Narrow", default.narrow)?,
         format: source.number("Mir.Format", chain::NEWEST_FORMAT.into())?.unwrap_or(default.format),
         check_all: source.flag("Mir.CheckAll", default.check_all)?,
+        key_tables: source.flag("Mir.KeyTables", true)?,
         connections: source.number("Mir.Connections", MAX_CONNECTIONS)?.unwrap_or(1),
         epoch_timeout: source.duration("Mir.EpochTimeout", default.epoch_timeout)?,
         stand_in_timeout: source.duration("Mir.StandInTimeout", default.stand_in_timeout)?,

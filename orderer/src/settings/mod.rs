@@ -161,6 +161,8 @@ pub struct Mir {
     pub narrow: bool,
     pub format: u32,
     pub check_all: bool,
+    /// Whether busy clients' signatures are checked with tables of their keys, or all by aws-lc.
+    pub key_tables: bool,
     /// Connections to each other node that carry bodies.
     pub connections: usize,
     pub epoch_timeout: Duration,

@@ -41,6 +41,11 @@ fn an_empty_file_gives_safe_defaults() {
 }
 
 #[test]
+fn key_tables_are_on_unless_switched_off() {
+    assert_eq!(["", "Mir: {KeyTables: false}"].map(|text| parse(text, &[]).unwrap().mir.key_tables), [true, false]);
+}
+
+#[test]
 fn everything_is_kept_unless_a_limit_is_set() {
     let retention = |text| parse(text, &[]).unwrap().mir.options().retention;
     assert!(!retention("").prunes() && !retention("Mir: {RetainBytes: 0, RetainBlocks: 0, RetainAge: 0s}").prunes());

@@ -3,6 +3,8 @@
 
 mod consenters;
 mod governance;
+mod idemix;
+mod peer_safety;
 mod peers;
 mod pruning;
 mod renewal;

@@ -2,12 +2,15 @@
 
 use std::cell::Cell;
 use std::ffi::OsStr;
+use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use channel_config::Shape;
+use fabric_protos::common::Block;
 use network_tests::{Channel, Network, Node, Ran, Service, command, eventually, run};
+use prost::Message;
 
 /// One of Fabric 3's binaries.
 pub fn program(name: &str) -> PathBuf {
@@ -47,7 +50,7 @@ pub fn settle(channel: &Channel, nodes: &[Node], newest_at: &Node) {
 
 /// The peer that `init` wrote settings for.
 pub struct Peer<'a> {
-    _service: Service,
+    pub service: Service,
     program: PathBuf,
     network: &'a Network,
     channel: &'a Channel,
@@ -87,7 +90,7 @@ impl<'a> Peer<'a> {
         // Its pauses between attempts would otherwise grow to an hour.
         service.set("CORE_PEER_DELIVERYCLIENT_RECONNECTBACKOFFTHRESHOLD", "2s");
         service.start();
-        Self { _service: service, program, network, channel, sequence: Cell::new(0) }
+        Self { service, program, network, channel, sequence: Cell::new(0) }
     }
 
     #[track_caller]
@@ -98,6 +101,23 @@ impl<'a> Peer<'a> {
             ensure!(info["height"].as_u64() >= Some(height), "{info}");
             Ok(())
         })
+    }
+
+    /// For each transaction of a block, whether the peer has found it valid.
+    #[track_caller]
+    pub fn verdicts(&self, number: u64) -> Vec<bool> {
+        self.await_height(number + 1);
+        let file = self.network.root().join("fetched.block");
+        self.cli(["channel", "fetch", &number.to_string(), file.to_str().unwrap(), "-c", self.channel.name()])
+            .expect_code(0);
+        let block = Block::decode(fs::read(file).unwrap().as_slice()).unwrap();
+        block.metadata.unwrap().metadata[2].iter().map(|&code| code == 0).collect()
+    }
+
+    /// Erases the ledgers of a peer that has ended.
+    pub fn erase(self) {
+        fs::remove_dir_all(self.service.home().join("data")).unwrap();
+        fs::remove_file(self.service.home().join("output.log")).unwrap();
     }
 
     /// Orders two endorsed transactions of the `_lifecycle` chaincode through `node`, and finds their effect in the

@@ -7,6 +7,7 @@ mod concerns;
 mod faults;
 mod governance;
 mod hostile;
+mod idemix;
 mod limits;
 mod link;
 mod membership;

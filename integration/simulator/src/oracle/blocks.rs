@@ -104,7 +104,7 @@ fn request_in(entry: &Bytes, is_config: bool, config: &ChannelConfig) -> Option<
     let envelope = RawEnvelope::parse(entry.clone()).ok()?;
     let opened = envelope.open().ok()?;
     let creator = config.msps().identity(&opened.signer().ok()?.creator).ok()?;
-    if !cast::verify(creator.public_key(), envelope.payload(), envelope.signature()) {
+    if !cast::verify(creator.public_key()?, envelope.payload(), envelope.signature()) {
         return None;
     }
     Some(id_of(&if is_config { config.verify(&opened.data).ok()?.last_update } else { envelope }))
@@ -122,7 +122,7 @@ fn is_sealed(sealed: &Sealed, config: &ChannelConfig) -> bool {
         };
         let identity = config.msps().identity(&identity).ok()?;
         let signed = block::signed_bytes(&metadata.value, signature, &sealed.header);
-        cast::verify(identity.public_key(), &signed, &signature.signature).then_some(identity)
+        cast::verify(identity.public_key()?, &signed, &signature.signature).then_some(identity)
     };
     let mut distinct = BTreeSet::new();
     let signers: Vec<_> = metadata.signatures.iter().filter_map(signer).filter(|it| distinct.insert(it.id())).collect();

@@ -1,0 +1,179 @@
+//! What a transaction does to stock peers. A block is final, so one that stops a peer stops it at each restart.
+//!
+//! Before a peer validates a transaction, it reads the write sets of all that precede it in the block. It reads them as
+//! endorser transactions whatever their type, and even if it has found them invalid.
+//!
+//! - `wire`: protobuf as Go reads it.
+
+mod wire;
+
+use self::wire::Content::{Nested, Text};
+use self::wire::{Message, Schema};
+
+// Field numbers, each of a message that the one before leads to.
+const PAYLOAD: u64 = 1;
+const DATA: u64 = 2;
+const ACTIONS: u64 = 1;
+const ACTION_PAYLOAD: u64 = 2;
+const ENDORSED_ACTION: u64 = 2;
+const ENDORSEMENTS: u64 = 2;
+const PROPOSAL_RESPONSE: u64 = 1;
+const EXTENSION: u64 = 2;
+const RESPONSE: u64 = 3;
+const CHAINCODE_ID: u64 = 4;
+const RESULTS: u64 = 1;
+const NAMESPACES: u64 = 2;
+const PUBLIC_SET: u64 = 2;
+const RANGE_QUERIES: u64 = 2;
+const MERKLE_SUMMARY: u64 = 5;
+const MAX_DEGREE: u64 = 1;
+const RAW_READS: u64 = 4;
+const READS: u64 = 1;
+const VERSION: u64 = 2;
+
+const FLAT: Schema = &[];
+const TRANSACTION: Schema = &[(ACTIONS, Nested(FLAT))];
+const CHAINCODE_ACTION_PAYLOAD: Schema = &[(ENDORSED_ACTION, Nested(&[(ENDORSEMENTS, Nested(FLAT))]))];
+const CHAINCODE_ACTION: Schema =
+    &[(RESPONSE, Nested(&[(2, Text)])), (CHAINCODE_ID, Nested(&[(1, Text), (2, Text), (3, Text)]))];
+
+/// Why a transaction makes peers panic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Hazard {
+    #[error("its data holds no action")]
+    NoAction,
+    #[error("its first action holds no endorsed action")]
+    NoEndorsedAction,
+    #[error("a range query has a Merkle tree whose degree is below 2")]
+    MerkleDegree,
+    #[error("a range query has a read without a version")]
+    UnversionedRead,
+}
+
+/// Checks the data of any transaction but a config's. What a peer cannot parse passes, and is [`is_opaque`].
+pub fn check(data: &[u8]) -> Result<(), Hazard> {
+    let Some(action) = chaincode_action(Message(data)) else { return Ok(()) };
+    let namespaces = action?.inner(RESULTS).all(NAMESPACES);
+    namespaces.flat_map(|namespace| namespace.inner(PUBLIC_SET).all(RANGE_QUERIES)).try_for_each(check_range_query)
+}
+
+/// Whether a peer cannot parse the transaction in this envelope. It flags that as invalid, but then waits for ever for
+/// its write set if a later one in the block writes a key. So such transactions belong at the end.
+pub fn is_opaque(envelope: &[u8]) -> bool {
+    chaincode_action(Message(envelope).inner(PAYLOAD).inner(DATA)).is_none()
+}
+
+/// Takes a peer's steps. `None` if it fails to parse something on the way.
+fn chaincode_action(data: Message<'_>) -> Option<Result<Message<'_>, Hazard>> {
+    let Some(first) = data.parsed(TRANSACTION)?.all(ACTIONS).next() else { return Some(Err(Hazard::NoAction)) };
+    let payload = first.inner(ACTION_PAYLOAD).parsed(CHAINCODE_ACTION_PAYLOAD)?;
+    if !payload.has(ENDORSED_ACTION) {
+        return Some(Err(Hazard::NoEndorsedAction));
+    }
+    let response = payload.all(ENDORSED_ACTION).flat_map(|part| part.all(PROPOSAL_RESPONSE)).last().unwrap_or_default();
+    response.parsed(FLAT)?.inner(EXTENSION).parsed(CHAINCODE_ACTION).map(Ok)
+}
+
+/// A peer gets to these only if the endorsements suffice. No correct endorser writes them.
+fn check_range_query(query: Message<'_>) -> Result<(), Hazard> {
+    if query.all(MERKLE_SUMMARY).any(|summary| summary.uint32(MAX_DEGREE) < 2) {
+        return Err(Hazard::MerkleDegree);
+    }
+    if query.all(RAW_READS).flat_map(|raw| raw.all(READS)).any(|read| !read.has(VERSION)) {
+        return Err(Hazard::UnversionedRead);
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use fabric_protos::RawEnvelope;
+
+    use super::*;
+
+    /// `content` within a field of each of these numbers, the first outermost.
+    fn within(path: &[u8], content: &[u8]) -> Vec<u8> {
+        path.iter().rev().fold(content.to_vec(), |inner, &number| {
+            let mut outer = Vec::new();
+            prost::encoding::bytes::encode(number.into(), &inner, &mut outer);
+            outer
+        })
+    }
+
+    /// `Ok(true)` for opaque data.
+    fn verdict(data: &[u8]) -> Result<bool, Hazard> {
+        check(data).map(|()| is_opaque(RawEnvelope::new(&within(&[2], data), b"signature").bytes()))
+    }
+
+    #[test]
+    fn data_without_an_action_is_found_however_it_is_spelled() {
+        let deepest = [vec![0x0b; 10_001], vec![0x0c; 10_001]].concat();
+        let spellings: [&[u8]; 9] = [
+            b"",
+            b"hi",
+            b"\x08\x01",
+            b"\x0d1234\x0912345678",
+            b"\x12\x02\x0a\x00",
+            b"\x0b\x0a\x00\x0c",
+            b"\x0b\x80\x80\x80\x80\x10\x00\x0c",
+            b"\x88\x80\x00\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01",
+            &deepest,
+        ];
+        for (case, data) in spellings.into_iter().enumerate() {
+            assert_eq!(verdict(data), Err(Hazard::NoAction), "case {case}");
+        }
+    }
+
+    #[test]
+    fn the_first_action_and_its_last_payload_decide() {
+        let (sound, hollow) = (within(&[2, 2], b""), within(&[2, 1], b"proposal"));
+        let action = |payloads: &[&[u8]]| within(&[1], &payloads.concat());
+        for data in [
+            action(&[]),
+            action(&[&hollow]),
+            action(&[&within(&[2], b"\x10\x01")]),
+            action(&[&sound, &hollow]),
+            [action(&[&hollow]), action(&[&sound])].concat(),
+        ] {
+            assert_eq!(verdict(&data), Err(Hazard::NoEndorsedAction), "{data:?}");
+        }
+        for data in [action(&[&hollow, &sound]), [action(&[&sound]), action(&[])].concat()] {
+            assert_eq!(verdict(&data), Ok(false), "{data:?}");
+        }
+    }
+
+    #[test]
+    fn what_go_cannot_parse_is_opaque() {
+        let too_deep = [vec![0x0b; 10_002], vec![0x0c; 10_002]].concat();
+        let malformed: [&[u8]; 9] = [
+            b"x",
+            b"\x00\x00",
+            b"\x0e",
+            b"\x0c",
+            b"\x0b\x14",
+            b"\x1a\x02x",
+            b"\x80\x80\x80\x80\x10\x00",
+            b"\x08\xff\xff\xff\xff\xff\xff\xff\xff\xff\x02",
+            &too_deep,
+        ];
+        let action = [1, 2, 2, 1, 2];
+        let places = (0..=action.len()).map(|depth| &action[..depth]).chain([&[1, 2, 2, 2][..], &[1, 2, 2, 1, 2, 3]]);
+        for (place, data) in places.flat_map(|place| malformed.map(|data| (place, data))) {
+            assert_eq!(verdict(&within(place, data)), Ok(true), "{place:?}");
+        }
+        let in_action = |path, content| verdict(&within(&action, &within(path, content)));
+        assert_eq!([in_action(&[3, 2], b"\xff"), in_action(&[4, 3], b"\xff")], [Ok(true); 2]);
+        // A peer copes with bad results, and does not read a response's payload.
+        assert_eq!([in_action(&[1], b"\xff"), in_action(&[3, 3], b"\xff")], [Ok(false); 2]);
+    }
+
+    #[test]
+    fn range_queries_must_be_as_an_endorser_writes_them() {
+        let query = |path, content| verdict(&within(&[1, 2, 2, 1, 2, 1, 2, 2, 2], &within(path, content)));
+        assert_eq!([query(&[5], b"\x08\x02"), query(&[4], b""), query(&[4, 1, 2], b"")], [Ok(false); 3]);
+        for degree in [&b""[..], b"\x08\x01", b"\x08\x32\x08\x00", b"\x08\x81\x80\x80\x80\x10"] {
+            assert_eq!(query(&[5], degree), Err(Hazard::MerkleDegree));
+        }
+        assert_eq!(query(&[4, 1, 1], b"key"), Err(Hazard::UnversionedRead));
+    }
+}
