@@ -5,6 +5,7 @@ use channel_config::{ChannelConfig, Preview, Shape};
 use fabric_protos::common::OrdererAddresses;
 use fabric_protos::common::msp_role::MspRoleType;
 use fabric_protos::msp::{FabricMspConfig, MspConfig};
+use fabric_protos::orderer::BatchSize;
 use msp::Role;
 use msp::issue::{self, Source};
 use prost::Message;
@@ -276,4 +277,27 @@ fn a_flipped_bit_in_any_value_changes_its_facts_unless_it_is_mere_layout() {
         }
         assert!(loaded > 40, "only {loaded} configs loaded");
     }
+}
+
+#[test]
+fn capabilities_as_go_encodes_them_hide_nothing() {
+    let config = channel(Shape::Raft, |draft| draft);
+    let changes = changes(&config, |draft| {
+        draft.group(&[]).values.get_mut(CAPABILITIES).unwrap().value = b"\x0a\x08\x0a\x04V3_0\x12\x00".into();
+        draft
+    });
+    assert_eq!(changes[0].details.iter().map(|detail| &*detail.name).collect::<Vec<_>>(), ["capability"]);
+}
+
+#[test]
+fn a_limit_that_no_further_update_would_pass_is_refused_or_warned_of() {
+    let config = channel(Shape::Bft, |draft| draft);
+    let size = |bytes| BatchSize { absolute_max_bytes: bytes, preferred_max_bytes: 1, ..config.batch_size() };
+    assert_refused(edited(&config, |edit| edit.set_batch_size(size(20_000))), "keep out every further update");
+    assert!(
+        risks::of_change(&config, &edited(&config, |it| it.set_batch_size(size(200_000))).unwrap().config).is_empty()
+    );
+    let cramped = channel(Shape::Bft, |draft| draft.set_batch_size(size(20_000)));
+    assert!(risks::of_change(&config, &cramped)[0].contains("keep out every further update"));
+    edited(&cramped, |edit| edit.set_batch_size(size(30_000))).unwrap();
 }

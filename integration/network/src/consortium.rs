@@ -15,12 +15,14 @@ pub struct Consortium<'a> {
     network: &'a Network,
     /// The node that everyone asks. Its admin writes and submits the updates.
     pub host: Cell<&'a Node>,
+    /// Whether a node takes up new keys only as it starts, as a stock orderer does.
+    pub restarts_for_keys: bool,
     files: Cell<u32>,
 }
 
 impl<'a> Consortium<'a> {
     pub fn of(network: &'a Network) -> Self {
-        Self { network, host: Cell::new(&network.nodes[0]), files: Cell::new(0) }
+        Self { network, host: Cell::new(&network.nodes[0]), restarts_for_keys: false, files: Cell::new(0) }
     }
 
     /// The program in the network's folder, with these words and the flags that reach the host as `member`.
@@ -109,9 +111,15 @@ impl<'a> Consortium<'a> {
         check(nodes);
 
         renewed.renew(Key::New, OffsetDateTime::now_utc() + Duration::days(365));
+        if !self.restarts_for_keys {
+            renewed.await_log("Holds a new enrollment key");
+            renewed.await_log("Holds the new cluster_client_tls key");
+        }
         self.enact(&format!("consenter replace {} {}", renewed.address(), self.certificates(renewed)), &nodes[2..]);
-        renewed.stop("TERM");
-        renewed.start();
+        if self.restarts_for_keys {
+            renewed.stop("TERM");
+            renewed.start();
+        }
         check(nodes);
 
         // The node that leaves is the one that is asked, so `--wait` must turn to another.

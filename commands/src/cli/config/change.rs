@@ -51,11 +51,11 @@ impl Set {
     pub async fn run(self) -> anyhow::Result<()> {
         let change = |edit: &mut Edit| {
             let old = edit.config.batch_size();
-            edit.draft.set_batch_size(BatchSize {
+            edit.set_batch_size(BatchSize {
                 max_message_count: self.max_message_count.unwrap_or(old.max_message_count),
                 absolute_max_bytes: self.absolute_max_bytes.unwrap_or(old.absolute_max_bytes),
                 preferred_max_bytes: self.preferred_max_bytes.unwrap_or(old.preferred_max_bytes),
-            });
+            })?;
             if let Some(timer) = self.batch_timeout.filter(|timer| *timer != edit.config.batch_timer()) {
                 edit.draft.set_batch_timer(timer);
             }

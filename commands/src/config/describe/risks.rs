@@ -2,8 +2,9 @@
 
 use std::fmt;
 
-use channel_config::author::{Node, Section, policies};
+use channel_config::author::{Draft, Node, Section, Stamp, policies};
 use channel_config::{ChannelConfig, Member, Shape, quorum};
+use prost::Message;
 
 use super::words::{Certificate, count, name};
 
@@ -37,6 +38,7 @@ impl fmt::Display for Tolerance {
 pub fn of_config(config: &ChannelConfig) -> Vec<String> {
     let mut warnings = consenter_faults(config);
     warnings.extend(config.check_consenters().err().map(|cause| cause.to_string()));
+    warnings.extend(lack_of_room(config));
     let Tolerance { consenters, faulty, .. } = Tolerance::of(config);
     if faulty > 0 && config.one_signature_validates_blocks() {
         warnings.push("peers accept a block on one signature, so one faulty node could deceive them".to_owned());
@@ -55,6 +57,19 @@ pub fn of_config(config: &ChannelConfig) -> Vec<String> {
         }
     }
     warnings
+}
+
+/// A config transaction holds the whole config, and its update may hold most of it again. One that exceeds the limit is
+/// refused, even if it would raise the limit.
+pub fn lack_of_room(config: &ChannelConfig) -> Option<String> {
+    const SIGNATURES_BYTES: usize = 16 << 10;
+    let needed = 2 * Draft::of(config).genesis_block(Stamp::default()).encoded_len() + SIGNATURES_BYTES;
+    let limit = config.batch_size().absolute_max_bytes as usize;
+    (limit < needed).then(|| {
+        format!(
+            "an absolute_max_bytes of {limit} could keep out every further update; this config needs about {needed}"
+        )
+    })
 }
 
 /// What the step from one config to the other brings on.
@@ -81,13 +96,12 @@ pub fn of_change(old: &ChannelConfig, new: &ChannelConfig) -> Vec<String> {
     consequences.chain(of_config(new).into_iter().filter(|warning| !known.contains(warning))).collect()
 }
 
-/// Certificates with which a consenter cannot do its job.
-pub fn consenter_faults(config: &ChannelConfig) -> Vec<String> {
+fn consenter_faults(config: &ChannelConfig) -> Vec<String> {
     let members = config.members(Section::Orderer);
     config.nodes().iter().flat_map(|node| faults_of(node, config, &members)).collect()
 }
 
-/// `node` need not be in the config yet.
+/// The certificates with which a consenter cannot do its job. `node` need not be in the config yet.
 pub fn faults_of(node: &Node, config: &ChannelConfig, members: &[Member]) -> Vec<String> {
     let mut faults = Vec::new();
     let owners: Vec<_> = members.iter().filter(|it| node.msp_id.is_empty() || it.msp.id() == node.msp_id).collect();

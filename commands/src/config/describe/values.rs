@@ -22,6 +22,21 @@ macro_rules! fields {
     }};
 }
 
+/// The map in `Capabilities`, read so as to keep its length: Go writes out an empty value, and prost's maps do not.
+#[derive(prost::Message)]
+struct CapabilityEntries {
+    #[prost(message, repeated, tag = 1)]
+    entries: Vec<CapabilityEntry>,
+}
+
+#[derive(prost::Message)]
+struct CapabilityEntry {
+    #[prost(string, tag = 1)]
+    key: String,
+    #[prost(bytes = "vec", optional, tag = 2)]
+    value: Option<Vec<u8>>,
+}
+
 pub(super) fn describe(key: &str, bytes: &[u8], facts: &mut Facts) {
     match key {
         BATCH_SIZE => {
@@ -35,8 +50,11 @@ pub(super) fn describe(key: &str, bytes: &[u8], facts: &mut Facts) {
         }
         HASHING_STRUCTURE => fields!(facts, facts.decode(bytes) => common::BlockDataHashingStructure { width }),
         CAPABILITIES => {
-            let common::Capabilities { capabilities } = facts.decode(bytes);
-            capabilities.keys().for_each(|capability| facts.add("capability", name(capability)));
+            let CapabilityEntries { entries } = facts.decode(bytes);
+            for CapabilityEntry { key, value } in entries {
+                let content = value.filter(|it| !it.is_empty()).map(|it| format!(", with {}", words::opaque(&it)));
+                facts.add("capability", name(&key) + &content.unwrap_or_default());
+            }
         }
         ENDPOINTS | ORDERER_ADDRESSES => {
             let common::OrdererAddresses { addresses } = facts.decode(bytes);

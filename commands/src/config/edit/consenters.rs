@@ -1,10 +1,9 @@
 //! Adding, removing and replacing a consenter.
 
 use anyhow::{Context, bail, ensure};
+use channel_config::Shape;
 use channel_config::author::{Node, Section};
 use channel_config::names::ORDERER;
-use channel_config::{ChannelConfig, Shape};
-use fabric_protos::RawEnvelope;
 
 use super::{Edit, OldEndpoint};
 use crate::config::describe::risks;
@@ -68,7 +67,7 @@ impl Edit<'_> {
         }
         nodes.insert(place, new.clone());
         self.advise(
-            "From this update's block until the node runs as the config then describes it, it counts as faulty.",
+            "Put any new keys in the node's folders just before the update is submitted; on a stock orderer, after it.",
         );
         self.advise_on_idle_organization(old, &nodes);
         self.set_consenters(&nodes, Some(old), Some(&new))
@@ -100,12 +99,6 @@ impl Edit<'_> {
         let faults = risks::faults_of(node, &config, &members);
         ensure!(faults.is_empty(), "{}", faults.join("; "));
         Ok(())
-    }
-
-    /// The config with the edits so far, such as a new organization.
-    pub(super) fn so_far(&self) -> anyhow::Result<ChannelConfig> {
-        let entries = self.draft.genesis_block(Default::default()).data.unwrap_or_default().data;
-        Ok(ChannelConfig::from_envelope(&RawEnvelope::parse(entries.concat().into())?)?)
     }
 
     fn advise_on_idle_organization(&mut self, leaver: &Node, stayers: &[Node]) {

@@ -13,12 +13,15 @@ mod organizations;
 
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
 use channel_config::ChannelConfig;
 use channel_config::author::{Draft, Pending};
+use fabric_protos::RawEnvelope;
+use fabric_protos::orderer::BatchSize;
 
 pub use self::endpoints::OldEndpoint;
+use super::describe::risks;
 use crate::input;
 
 /// An update in the making.
@@ -38,6 +41,21 @@ impl<'a> Edit<'a> {
         let update = self.draft.update();
         ensure!(update.write_set.is_some(), "the channel is like that already, so there is nothing to update");
         Ok(Pending::new(&update))
+    }
+
+    /// Refuses to lower the limit on transactions so far that no update could raise it again.
+    pub fn set_batch_size(&mut self, size: BatchSize) -> anyhow::Result<()> {
+        self.draft.set_batch_size(size);
+        match risks::lack_of_room(&self.so_far()?) {
+            Some(cause) if size.absolute_max_bytes < self.config.batch_size().absolute_max_bytes => bail!(cause),
+            _ => Ok(()),
+        }
+    }
+
+    /// The config with the edits so far, such as a new organization.
+    fn so_far(&self) -> anyhow::Result<ChannelConfig> {
+        let entries = self.draft.genesis_block(Default::default()).data.unwrap_or_default().data;
+        Ok(ChannelConfig::from_envelope(&RawEnvelope::parse(entries.concat().into())?)?)
     }
 
     fn advise(&mut self, text: impl ToString) {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
 use channel_config::Member;
 use channel_config::author::{Organization, Section};
@@ -43,7 +43,7 @@ impl Edit<'_> {
             format!("the {ORDERER} group has no {}; it has {}", name(msp_id), known.join(", "))
         })?;
         if let Some(node) = self.config.nodes().iter().find(|node| node.msp_id == msp_id) {
-            anyhow::bail!("{} still runs the consenter {}; remove that first", name(msp_id), name(&node.address()));
+            bail!("{} still runs the consenter {}; remove that first", name(msp_id), name(&node.address()));
         }
         self.draft.remove_organization(Section::Orderer, member.name);
         Ok(())

@@ -61,10 +61,15 @@ fn carries_on(channel: &Channel, nodes: &[Node]) {
 fn changes_stock_orderers(shape: Shape) {
     let (network, channel) = stock_network(shape, 1);
     let channel = channel.audited_by_user();
-    let (admins, nodes) = (Consortium::of(&network), network.founders());
+    let (mut admins, nodes) = (Consortium::of(&network), network.founders());
+    admins.restarts_for_keys = true;
     admins.enact("config set --max-message-count 20 --batch-timeout 40ms", &nodes[..3]);
     stock::settle(&channel, nodes, &nodes[0]);
-    admins.grow_renew_and_shrink(|consenters| carries_on(&channel, consenters));
+    admins.grow_renew_and_shrink(|consenters| {
+        // These two run throughout, so their logs tell of every config.
+        [1, 3].into_iter().for_each(|index| stock::settle(&channel, &nodes[index..=index], admins.host.get()));
+        carries_on(&channel, consenters);
+    });
     assert_eq!(admins.json("config show")["batch_timeout"], "40ms");
 }
 
@@ -88,6 +93,7 @@ fn the_commands_take_stock_raft_nodes_to_smartbft() {
     nodes.iter().for_each(|node| node.start());
     channel.config(&nodes[0]);
     admins.migrate(nodes);
+    stock::settle(&channel, nodes, &nodes[0]);
     carries_on(&channel, nodes);
     assert_eq!(admins.json("config show")["consensus"], "BFT");
 }
