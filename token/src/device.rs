@@ -135,15 +135,19 @@ impl Device {
 
     /// A token that comes back may do so in another slot.
     fn find_token(&self, library: &Pkcs11) -> Result<(Slot, TokenInfo), Error> {
-        let mut found = Vec::new();
+        let (mut found, mut failure) = (Vec::new(), None);
         for slot in library.get_slots_with_token()? {
             match library.get_token_info(slot) {
                 Ok(token) if token.label() == self.config.label => return Ok((slot, token)),
                 Ok(token) if !token.label().is_empty() => found.push(token.label().to_owned()),
-                _ => {}
+                Ok(_) => {}
+                Err(error) => failure = Some(error),
             }
         }
-        Err(Error::Label { wanted: self.config.label.clone(), found })
+        Err(match failure {
+            Some(error) if found.is_empty() => error.into(),
+            _ => Error::Label { wanted: self.config.label.clone(), found },
+        })
     }
 
     fn log_in(&self, session: &Session, token: &TokenInfo, limit: Duration) -> Result<(), Error> {

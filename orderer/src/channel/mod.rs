@@ -229,6 +229,10 @@ impl Channel {
         if let (Phase::Opening | Phase::Failed(_) | Phase::Halted(_), Some(reason)) = (&state.phase, state.outage()) {
             return Err(reason.into());
         }
+        // Like one that cannot write, such a node refuses all work, and so would never show as stalled.
+        if let Some(fault) = state.rules().ok().and_then(|rules| rules.host().fault()) {
+            return Err(format!("this node cannot sign: {fault}"));
+        }
         match self.report.lock().stalled_since.map(|since| self.context.now().saturating_sub(since)) {
             Some(stalled) if stalled > STALL_LIMIT => {
                 let cause = state.trouble.as_ref().map(|trouble| format!(": {}", trouble.reason)).unwrap_or_default();

@@ -7,7 +7,8 @@ use std::str::FromStr;
 use tracing::level_filters::LevelFilter;
 
 /// The first parts of this program's own logger names.
-const OWN: [&str; 8] = ["orderer", "chain", "mir", "lto", "ledger", "channel_config", "msp", "fabric_protos"];
+const OWN: [&str; 10] =
+    ["orderer", "chain", "mir", "lto", "ledger", "channel_config", "location", "msp", "token", "fabric_protos"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Level(&'static str, LevelFilter);
