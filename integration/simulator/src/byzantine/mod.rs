@@ -89,6 +89,8 @@ pub enum Trick {
 
 pub(crate) struct Adversary {
     tricks: Vec<Trick>,
+    /// Those that it has had a chance to play, and played.
+    played: Vec<Trick>,
     /// The chance that it plays a trick when it can. Censoring, straggling, shunning and withholding never pause.
     zeal: f64,
     /// Seats.
@@ -110,6 +112,7 @@ impl World {
         let (archive, substitutes, last_release, bodies) = Default::default();
         let adversary = Adversary {
             tricks: tricks.into(),
+            played: Vec::new(),
             zeal,
             victims: victims.into(),
             archive,
@@ -125,6 +128,12 @@ impl World {
     pub fn retrain(&mut self, node: usize, tricks: &[Trick], victims: &[usize]) {
         let adversary = self.adversary(node);
         (adversary.tricks, adversary.victims) = (tricks.into(), victims.into());
+    }
+
+    /// Whether a Byzantine node has sent, changed or withheld a message by this trick. Tricks that only delay, shun or
+    /// pretend are not noted.
+    pub fn has_played(&self, node: usize, trick: Trick) -> bool {
+        self.nodes[node].adversary.as_ref().is_some_and(|adversary| adversary.played.contains(&trick))
     }
 
     /// Runs a node's identity a second time, on a disk of its own. The twin speaks to `audience`, and the original
@@ -161,7 +170,16 @@ impl World {
 
     fn plays(&mut self, node: usize, trick: Trick) -> bool {
         let zeal = self.adversary(node).zeal;
-        self.knows(node, trick) && self.rng.random_bool(zeal)
+        self.knows(node, trick) && self.rng.random_bool(zeal) && self.always_plays(node, trick)
+    }
+
+    /// For the tricks that never pause.
+    fn always_plays(&mut self, node: usize, trick: Trick) -> bool {
+        let Adversary { tricks, played, .. } = self.adversary(node);
+        if tricks.contains(&trick) && !played.contains(&trick) {
+            played.push(trick);
+        }
+        tricks.contains(&trick)
     }
 
     fn era_keys(&self, node: usize, era: Digest) -> Option<EraKeys> {
@@ -201,9 +219,9 @@ impl World {
                 return self.propose_otherwise(node, to, era, summary, vote.claim);
             }
             Message::Mir { era, message } => return self.forge_proofs(node, to, era, message),
-            Message::Share { .. } if self.knows(node, Trick::WithholdShares) => return,
-            Message::Lto(lto::Message::Parts { .. }) if self.knows(node, Trick::WithholdBodies) => return,
-            Message::Blocks { ref mut blocks, .. } if self.knows(node, Trick::DripBlocks) => {
+            Message::Share { .. } if self.always_plays(node, Trick::WithholdShares) => return,
+            Message::Lto(lto::Message::Parts { .. }) if self.always_plays(node, Trick::WithholdBodies) => return,
+            Message::Blocks { ref mut blocks, .. } if self.always_plays(node, Trick::DripBlocks) => {
                 blocks.truncate(1);
                 return self.transmit(node, to, message, DRIP);
             }

@@ -1,6 +1,7 @@
 //! Nodes and clients that misbehave on purpose.
 
 use chain::{Message, Options};
+use mir::Claim;
 use simulator::cast::{Client, id_of};
 use simulator::{Change, Fate, Feat, Flaw, Setup, Trick, World, ms, secs};
 
@@ -10,6 +11,14 @@ use crate::{epoch, led_by, lose, order, record, started, submit, wait, wait_for}
 fn sixteen() -> Setup {
     let options = Options { narrow: false, ..Options::default() };
     Setup { options, batch_timer: ms(500), latency: ms(100), encodes: false, ..Setup::real(16) }
+}
+
+/// A script whose attack never fired shows nothing.
+#[track_caller]
+fn assert_played(world: &World, node: usize, tricks: &[Trick]) {
+    for &trick in tricks {
+        assert!(world.has_played(node, trick), "n{node} never played {trick:?}");
+    }
 }
 
 #[test]
@@ -61,29 +70,49 @@ fn equivocation_forks_nothing() {
 fn twins_fork_nothing() {
     let mut world = World::new(Setup::wide(4));
     let twin = world.twin(0, &[1]);
+    let tape = record(&mut world, |_| Fate::Pass);
     world.run_for(secs(1));
     for _ in 0..10 {
         submit(&mut world, 0, 8);
         submit(&mut world, twin, 8);
         order(&mut world, 2, 4);
     }
+    let [originals, twins] = [0, twin].map(|node| {
+        Vec::from_iter(tape.borrow().iter().filter_map(|(from, _, message)| match message {
+            mir::Message::Propose { vote, .. } if *from == node => Some(vote.claim),
+            _ => None,
+        }))
+    });
+    let conflict = |a: &Claim, b: &Claim| (a.epoch, a.slot) == (b.epoch, b.slot) && a.digest != b.digest;
+    assert!(originals.iter().any(|a| twins.iter().any(|b| conflict(a, b))), "the twins never disagreed");
     world.settle();
 }
 
 #[test]
 fn withheld_bodies_and_seals_hold_nothing_up_for_good() {
     let mut world = started(Setup::wide(4));
-    world.corrupt(1, &[Trick::RubberStamp, Trick::WithholdBodies, Trick::WithholdShares], &[], 1.0);
+    let tricks = [Trick::RubberStamp, Trick::WithholdBodies, Trick::WithholdShares];
+    world.corrupt(1, &tricks, &[], 1.0);
     order(&mut world, 0, 40);
+    // The others can get the bodies of its own clients' requests from nobody else.
+    submit(&mut world, 1, 40);
+    order(&mut world, 0, 40);
+    assert_played(&world, 1, &tricks);
     world.settle();
 }
 
 #[test]
 fn false_heartbeats_and_decisions_from_one_node_change_no_block() {
     let mut world = started(Setup::wide(4));
-    world.corrupt(3, &[Trick::FalseHeartbeats, Trick::FalseDecisions, Trick::FalseBlocks], &[], 1.0);
+    let tricks = [Trick::FalseHeartbeats, Trick::FalseDecisions, Trick::FalseBlocks];
+    world.corrupt(3, &tricks, &[], 1.0);
     world.crash(0);
     order(&mut world, 1, 100);
+    // n0 returns, and can catch up only from the liar.
+    world.cut(|from, to| to == 0 && from != 3);
+    world.start(0);
+    world.run_for(secs(10));
+    assert_played(&world, 3, &tricks);
     world.settle();
 }
 
@@ -98,6 +127,7 @@ fn mirs_blocks_disguised_as_a_stock_orderers_do_not_cripple_a_new_node() {
     world.cut(|from, to| to == 3 && from != 0);
     world.start(3);
     world.run_for(secs(5));
+    assert_played(&world, 0, &[Trick::DisguiseBlocks]);
     assert_eq!(world.report(3).unwrap().height, 1);
     world.settle();
 
@@ -117,6 +147,7 @@ fn a_source_that_drips_blocks_does_not_hold_a_follower_back() {
         // It hears of the dripper's blocks first.
         world.cut(|from, to| to == follower && from != dripper);
         world.run_for(secs(1));
+        assert_played(&world, dripper, &[Trick::DripBlocks]);
         world.heal();
         world.run_for(secs(6));
         assert_eq!(world.report(follower).unwrap().height, world.height(), "with n{dripper} dripping");
@@ -135,6 +166,7 @@ fn genuine_shares_do_not_get_a_made_up_config_stored() {
     });
     order(&mut world, 1, 5);
     world.run_for(secs(10));
+    assert_played(&world, 0, &[Trick::SmuggleConfig]);
     assert_eq!(world.report(3).unwrap().height, 1);
     world.settle();
 }
@@ -150,6 +182,7 @@ fn a_genuine_config_block_does_not_bring_another_config_into_force() {
     world.cut(|from, to| to == 3 && from != 0);
     world.start(3);
     world.run_for(secs(5));
+    assert_played(&world, 0, &[Trick::SmuggleConfig]);
     world.settle();
 }
 
