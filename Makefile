@@ -9,7 +9,7 @@ COMPOSE := docker-compose/compose
 BINARY ?= $(if $(filter Linux,$(shell uname -s)),$(RELEASE))
 IMAGE ?= mir-orderer
 
-.PHONY: build run test lint sim sim-scale model interop drill bench curve image up down compose-test dist help
+.PHONY: build run test page-test monitoring-test lint doc deny fuzz-check sim sim-scale model interop drill bench curve image up down compose-test dist help
 
 build: ## Build target/release/mir-orderer
 	MIR_COMMIT=$$(git rev-parse --short HEAD 2>/dev/null || echo unknown) $(CARGO) build --locked --release -p mir-orderer
@@ -21,9 +21,35 @@ test: ## Run the tests, those with real processes included
 	$(CARGO) build --locked --workspace --all-targets
 	$(CARGO) test --locked --workspace
 
+# These take the whole workspace, as `test` does, so that nothing is compiled again.
+NETWORK_TEST = $(CARGO) test --locked --workspace --test network -- --ignored --nocapture
+need = @for program in $(1); do command -v $$program >/dev/null || { \
+  echo "make $@: $$program is missing. On Debian: apt-get install $(2)" >&2; exit 1; }; done
+
+page-test: ## Test the operations page in headless Chromium; screenshots go to target/tmp/page
+	$(call need,chromedriver curl,chromium-driver curl)
+	$(NETWORK_TEST) page::
+
+monitoring-test: ## Test the alert rules, and run them and the dashboard's queries in Prometheus
+	$(call need,promtool prometheus curl,prometheus curl)
+	promtool check rules monitoring/alerts.yaml
+	promtool test rules monitoring/alerts-test.yaml
+	$(NETWORK_TEST) monitoring::
+
 lint: ## Check formatting and lints
 	$(CARGO) fmt --all --check
-	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked --workspace --all-targets --features network-tests/interop -- -D warnings
+
+doc: ## Build the crates' documentation, and fail on a warning
+	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --workspace --no-deps
+
+deny: ## Check the dependencies' licences and sources, with cargo-deny
+	$(CARGO) deny --locked check licenses sources
+
+fuzz-check: ## Check that the fuzz targets compile, with the workspace's versions of the dependencies
+	cp Cargo.lock integration/fuzz/
+	$(CARGO) fmt --manifest-path integration/fuzz/Cargo.toml --check
+	$(CARGO) clippy --manifest-path integration/fuzz/Cargo.toml --target-dir $(TARGET_DIR) --no-default-features -- -D warnings
 
 sim: ## Run 10,000 seeds of the fault simulator
 	$(CARGO) run --release -p simulator -- run --seeds 10000
@@ -74,4 +100,4 @@ dist: build ## Pack the binary and the manual into dist/
 	scripts/dist $(RELEASE)
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-14s%s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-17s%s\n", $$1, $$2 }' Makefile

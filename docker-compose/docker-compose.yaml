@@ -113,8 +113,29 @@ services:
     image: ${PROMETHEUS_IMAGE:-prom/prometheus}
     profiles: [prometheus]
     restart: unless-stopped
-    volumes: ["./prometheus.yaml:/etc/prometheus/prometheus.yml:ro", "prometheus:/prometheus"]
+    volumes:
+      - ./prometheus.yaml:/etc/prometheus/prometheus.yml:ro
+      - ../monitoring/alerts.yaml:/etc/prometheus/alerts.yaml:ro
+      - prometheus:/prometheus
     ports: ["127.0.0.1:9090:9090"]
+
+  grafana:
+    image: ${GRAFANA_IMAGE:-grafana/grafana}
+    profiles: [prometheus]
+    restart: unless-stopped
+    depends_on: [prometheus]
+    environment:
+      # Anyone on this host may look, and nobody can log in.
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/mir-orderer.json
+    volumes:
+      - ./grafana/datasource.yaml:/etc/grafana/provisioning/datasources/prometheus.yaml:ro
+      - ./grafana/dashboards.yaml:/etc/grafana/provisioning/dashboards/mir-orderer.yaml:ro
+      - ../monitoring/dashboard.json:/etc/grafana/dashboards/mir-orderer.json:ro
+    ports: ["127.0.0.1:3000:3000"]
 
 volumes:
   network:

@@ -70,6 +70,8 @@ pub enum Action {
     Answer { ticket: Ticket, verdict: Result<(), Refusal> },
     /// The request is no longer this node's to carry, which frees its place in the client's window.
     Retire(Ticket),
+    /// This node has cut a batch, whose oldest request had waited here so long. It is only for the metrics.
+    Cut { waited: Duration },
     /// The ledger has new blocks or bodies to read.
     Grew { height: u64 },
     /// Comes first, and again after each config block, before the [`Action::Grew`] that shows the block.
@@ -201,6 +203,7 @@ pub struct Report {
     /// The leaders' consenter ids, the primary first. Empty between epochs.
     pub leaders: Vec<u32>,
     pub leads: bool,
+    pub is_primary: bool,
     /// Why this consenter casts no votes, if it does not.
     pub abstains: Option<&'static str>,
     /// The format in which this node signs blocks now, and the newest that its ledger holds.
@@ -248,6 +251,8 @@ impl fmt::Debug for ByReason {
 /// Counts since the chain was opened.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counters {
+    /// Those in the blocks that this node has written.
+    pub transactions: u64,
     pub gracious_epoch_changes: u64,
     pub ungracious_epoch_changes: u64,
     /// Those that only change the number of leaders, for the load's sake.

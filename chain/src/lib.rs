@@ -40,7 +40,7 @@ mod tests;
 mod vote_keys;
 
 pub use abilities::Abilities;
-pub use chain::{Chain, OpenError, Opened};
+pub use chain::{Chain, EpochChange, NodeOverview, OpenError, Opened, Overview};
 pub use era::BlockId;
 pub use host::{Host, Key};
 pub use import::{Import, ImportError, Imported};

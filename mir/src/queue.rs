@@ -59,6 +59,10 @@ impl Queue {
         self.entries.contains_key(id)
     }
 
+    pub fn arrival(&self, id: &RequestId) -> Option<Time> {
+        self.entries.get(id).map(|entry| entry.arrived)
+    }
+
     pub fn has_some(&self) -> bool {
         self.count_in_line > 0
     }

@@ -103,6 +103,7 @@ impl Chain {
     pub(super) fn leave_era(&mut self) {
         self.counters = self.counters();
         self.foresight = Default::default();
+        self.diary.leave_era();
         if let (Some(_), Some(era)) = (self.replica.take(), &self.era) {
             self.history.vote_log = Some(VoteLog { era: era.origin, records: Vec::new() });
         }

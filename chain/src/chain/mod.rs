@@ -14,7 +14,7 @@
 //! - `pruning`: raising the floor. `leap`: getting past the others' floors.
 //! - `backfill`: pulling their bodies.
 //! - `fork`: finding out that the others have another chain.
-//! - `trouble`: why the node is not doing its job.
+//! - `trouble`: why the node is not doing its job. `overview`: the other nodes and the recent past, for people.
 
 mod backfill;
 mod catch_up;
@@ -26,6 +26,7 @@ mod leap;
 mod notices;
 mod open;
 mod order;
+mod overview;
 mod pipeline;
 mod pruning;
 mod removal;
@@ -43,6 +44,7 @@ use lto::Lto;
 use mir::{Incarnation, Replica, RequestId, Standing, Time};
 
 pub use open::{OpenError, Opened};
+pub use overview::{EpochChange, NodeOverview, Overview};
 
 use crate::abilities::Announced;
 use crate::era::Era;
@@ -96,6 +98,7 @@ pub struct Chain {
     stalled_since: Option<Time>,
     halted: bool,
     counters: Counters,
+    diary: overview::Diary,
     actions: Vec<Action>,
 }
 
@@ -173,6 +176,7 @@ impl Chain {
             report.epoch = replica.config().epoch.0;
             report.leaders = leaders.iter().map(|leader| era.config().consenters()[leader.index()].id).collect();
             report.leads = era.me().is_some_and(|me| leaders.contains(&me));
+            report.is_primary = report.leads && leaders.first().copied() == era.me();
             report.abstains = match replica.status().standing {
                 Standing::Voting => None,
                 Standing::Asking => Some("it waits for a quorum to confirm that it has lost no vote log"),

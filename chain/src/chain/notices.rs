@@ -20,6 +20,9 @@ impl Chain {
     }
 
     pub(super) fn on_notice(&mut self, notice: Notice) {
+        if let Some(era) = &self.era {
+            self.diary.note(self.now, &notice, era.config().consenters());
+        }
         match notice {
             Notice::Blamed { node, reason } => {
                 tracing::warn!(node = self.name(node), reason = reason.label(), "Holds a node at fault: {reason}");

@@ -115,6 +115,7 @@ impl Chain {
             stalled_since: None,
             halted: false,
             counters: Default::default(),
+            diary: Default::default(),
             actions: Vec::new(),
         };
         chain.set_time(now);

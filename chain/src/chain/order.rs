@@ -7,7 +7,7 @@ use mir::{Cut, NodeId, Refused, Summary, To, require};
 use super::Chain;
 use crate::abilities::Abilities;
 use crate::era::own_key;
-use crate::interface::KeyId;
+use crate::interface::{Action, KeyId};
 use crate::job::{Source, Task};
 use crate::message::Message;
 use crate::store::Outgoing;
@@ -70,6 +70,7 @@ impl Chain {
             mir::Output::Heartbeat => self.gossip.announce(false),
             mir::Output::Cut(cut, ids) => match self.lto.envelopes(&ids) {
                 Some(envelopes) => {
+                    self.actions.push(Action::Cut { waited: replica.longest_wait(&ids) });
                     self.run(Task::Build { rules: era.rules.clone(), life: self.life, cut, ids, envelopes });
                 }
                 None => replica.propose(cut, Summary::empty()),

@@ -254,6 +254,7 @@ impl Chain {
     pub(super) fn on_ledger_synced(&mut self) {
         let effects = self.store.note_synced();
         self.lto.note_write(self.now.saturating_sub(effects.began));
+        let old_height = self.pipeline.height();
         effects.messages.into_iter().for_each(|message| self.release(message));
         let mut new_era = None;
         if effects.has_pruned {
@@ -262,6 +263,7 @@ impl Chain {
         for block in self.pipeline.unsynced.drain(..effects.blocks).collect::<Vec<_>>() {
             self.seen.note_synced(block.ids.len());
             block.ids.iter().for_each(|id| self.intake.remove(id, &mut self.actions));
+            self.counters.transactions += block.ids.len() as u64;
             self.pipeline.synced = Some((block.id, block.slot.is_some()));
             match block.slot.filter(|_| block.rules.is_none()) {
                 Some(slot) => {
@@ -283,6 +285,7 @@ impl Chain {
         }
         if effects.blocks > 0 {
             self.stalled_since = None;
+            self.diary.note_write(self.now, old_height..self.pipeline.height());
             self.backfill.note_new_blocks(self.now);
         }
         if effects.blocks > 0 || effects.bytes > 0 {

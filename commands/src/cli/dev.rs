@@ -132,6 +132,10 @@ async fn demonstrate(network: &Network) -> anyhow::Result<()> {
 
 fn advise(network: &Network, dir: &Path) -> anyhow::Result<()> {
     let program = quoted(&std::env::current_exe()?);
+    say!("\n{}\n", paint(HEADING, "Watch it in a browser, as any node sees it"))?;
+    for node in network.nodes() {
+        say!("  http://{}/", node.operations())?;
+    }
     say!("\n{}\n", paint(HEADING, "Try it from another terminal"))?;
     say!("  export MIR_NETWORK={}", quoted(dir))?;
     for command in ["submit hello --wait", "status", "blocks --follow"] {

@@ -105,7 +105,7 @@ impl Replica {
     }
 
     /// A node's word for its own standing counts against that node, and for nothing else.
-    pub(super) fn abstains(&self, node: NodeId) -> bool {
+    pub fn abstains(&self, node: NodeId) -> bool {
         let standing = if node == self.me { Some(self.standing) } else { self.roster[node].standing() };
         standing.is_some_and(|standing| standing != Standing::Voting)
     }

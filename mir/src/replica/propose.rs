@@ -103,6 +103,12 @@ impl Replica {
         }
     }
 
+    /// How long this node has held the oldest of these requests.
+    pub fn longest_wait(&self, ids: &[RequestId]) -> Duration {
+        let earliest = ids.iter().filter_map(|id| self.queue.arrival(id)).min();
+        self.now.saturating_sub(earliest.unwrap_or(self.now))
+    }
+
     /// How far past the first undelivered slot a leader proposes.
     pub(super) fn pipeline(&self) -> u64 {
         (PIPELINE_ROUNDS * self.config.round()).max(PIPELINE_SLOTS)

@@ -20,7 +20,7 @@ use super::trial::Trial;
 use super::vetting::Vetting;
 use super::vigil::Vigil;
 use super::window::{Load, Receipt, Window};
-use super::{Channel, Phase, advice};
+use super::{Channel, Glance, Phase, advice};
 use crate::cluster::{LinkEvent, Links};
 
 /// Hashing this much costs less than handing the job to another thread.
@@ -41,6 +41,7 @@ pub enum Input {
     /// An offer whose config update has been found to leave a quorum.
     Vetted(Offer),
     Link(LinkEvent),
+    Glance(oneshot::Sender<Glance>),
     Stop(Stop),
 }
 
@@ -151,6 +152,7 @@ impl Driver {
                 Input::Offer(offer) if self.vetting.concerns(&offer) => self.vetting.start(offer),
                 Input::Offer(offer) | Input::Vetted(offer) => self.window.offer(offer.requests, offer.reply),
                 Input::Link(event) => self.links.handle(event).into_iter().for_each(|it| self.chain.handle(now, it)),
+                Input::Glance(reply) => _ = reply.send(Glance::of(self.chain.overview(now), &self.links)),
                 Input::Stop(stop) => return Err(stop),
             }
         }
@@ -244,6 +246,7 @@ impl Driver {
                     self.channel.metrics.commit_latency.observe((now - since).as_secs_f64());
                 }
             }
+            Action::Cut { waited } => self.channel.metrics.block_fill_time.observe(waited.as_secs_f64()),
             Action::Grew { height } => self.channel.state.send_modify(|state| state.height = height),
             Action::Reconfigured(membership) => self.reconfigure(membership),
             Action::Reopen => return Err(Stop::Reopen("its token signs again")),

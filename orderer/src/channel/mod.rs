@@ -7,6 +7,7 @@
 //! - `store`: the channel's files. `takeover`: importing a stock orderer's.
 //! - `blocks`: reading blocks, and waiting for their bodies.
 //! - `vigil`: telling of the chain's troubles. `advice`: and of what is doubtful in its config.
+//! - `overview`: what an operator sees of it at a glance.
 //! - `context`: what all channels share.
 
 pub(crate) mod advice;
@@ -14,6 +15,7 @@ mod blocks;
 mod context;
 mod driver;
 mod inbox;
+mod overview;
 mod store;
 mod supervisor;
 mod takeover;
@@ -43,6 +45,7 @@ use self::inbox::Inbox;
 pub(crate) use self::inbox::Inboxes;
 #[cfg(test)]
 pub(crate) use self::inbox::Inputs;
+pub use self::overview::{BlockRow, Glance, NodeState};
 use self::store::Store;
 pub(crate) use self::window::Receipt;
 use crate::concerns::Concerns;

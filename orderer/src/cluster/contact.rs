@@ -39,12 +39,14 @@ struct Shared {
     relink: Notify,
     /// Another consenter's TLS key. While it answers at the address, a link would only displace those to that node.
     shunned: Mutex<Option<PublicKey>>,
+    /// Why the node refuses the link for votes, while it does.
+    refusal: Mutex<Option<String>>,
 }
 
 impl Contact {
     pub fn dial(channel: &Arc<str>, key: KeyId, node: Arc<Node>, receiver: Receiver) -> Self {
-        let (relink, shunned) = Default::default();
-        let shared = Arc::new(Shared { channel: channel.clone(), key, receiver, relink, shunned });
+        let (relink, shunned, refusal) = Default::default();
+        let shared = Arc::new(Shared { channel: channel.clone(), key, receiver, relink, shunned, refusal });
         let mut tasks = JoinSet::new();
         for connection in 0..node.connections() {
             tasks.spawn(shared.clone().keep_up(node.clone(), connection).in_current_span());
@@ -88,6 +90,14 @@ impl Contact {
         *self.shared.shunned.lock() = self.node.answering_key();
     }
 
+    /// Why the link for votes is down, if it is and that is known.
+    pub fn failure(&self) -> Option<String> {
+        if self.node.runs_stock() {
+            return Some("it runs the stock orderer".to_owned());
+        }
+        self.node.failure().or_else(|| self.shared.refusal.lock().clone())
+    }
+
     /// The node has just dialed us, so whatever is down is worth trying at once.
     pub fn hurry(&self) {
         self.node.redial();
@@ -104,7 +114,11 @@ impl Shared {
             }
             let relink = self.relink.notified();
             let (outbox, frames) = Outbox::new(self.receiver.metrics.cluster_sent_bytes.clone());
-            match node.link(&self.channel, connection, frames).await {
+            let linked = node.link(&self.channel, connection, frames).await;
+            if connection == VOTES {
+                *self.refusal.lock() = linked.as_ref().err().map(|error| format!("it refuses the link: {error:#}"));
+            }
+            match linked {
                 Ok(body) => {
                     let up =
                         LinkEvent::Dialed { contact: self.key, node: node.clone(), connection, outbox: outbox.clone() };

@@ -69,6 +69,8 @@ struct Connection {
     hang_up: Notify,
     /// Since then, no dial has failed.
     runs_stock: AtomicBool,
+    /// Why it was last down.
+    failure: Mutex<Option<String>>,
 }
 
 impl Dialer {
@@ -122,6 +124,12 @@ impl Node {
         self.connections[VOTES].runs_stock.load(Relaxed)
     }
 
+    /// Why the connection for votes is down, if it is.
+    pub fn failure(&self) -> Option<String> {
+        let votes = &self.connections[VOTES];
+        votes.failure.lock().clone().filter(|_| votes.up.borrow().is_none())
+    }
+
     /// Cuts short the pause of each connection that is down.
     pub fn redial(&self) {
         self.connections.iter().for_each(|connection| connection.redial.notify_waiters());
@@ -171,6 +179,10 @@ impl Target {
             };
             connection.up.send_replace(None);
             connection.runs_stock.fetch_and(ended.is_ok(), Relaxed);
+            *connection.failure.lock() = Some(match &ended {
+                Ok(_) => "the connection was lost".to_owned(),
+                Err(error) => format!("cannot connect: {error:#}"),
+            });
             match ended {
                 Ok(pause) => {
                     let _ = timeout(pause, connection.redial.notified()).await;

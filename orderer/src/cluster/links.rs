@@ -52,6 +52,14 @@ pub enum LinkEvent {
     },
 }
 
+/// How this node's votes reach another.
+pub struct LinkState {
+    /// Whichever of the two has dialed.
+    pub is_open: bool,
+    /// Why this node's own link to it is down.
+    pub failure: Option<String>,
+}
+
 pub struct Links {
     channel: Arc<str>,
     context: Arc<Context>,
@@ -221,6 +229,13 @@ impl Links {
 
     pub fn flush(&mut self) {
         self.unflushed.drain(..).for_each(Waker::wake);
+    }
+
+    pub fn state(&self, key: KeyId) -> LinkState {
+        LinkState {
+            is_open: self.route(key, true).is_some(),
+            failure: self.contacts.get(&key).and_then(Contact::failure),
+        }
     }
 
     /// The least busy link of a lane to a node, and how much may wait on it.

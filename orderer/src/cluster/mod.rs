@@ -28,7 +28,7 @@ mod standing;
 use prometheus::IntGauge;
 
 pub(crate) use self::dialer::Dialer;
-pub(crate) use self::links::{LinkEvent, Links};
+pub(crate) use self::links::{LinkEvent, LinkState, Links};
 pub(crate) use self::probe::vet;
 pub(crate) use self::receiver::inbound;
 pub use self::service::add_to;

@@ -46,6 +46,10 @@ impl Methods {
         self
     }
 
+    pub fn paths(&self) -> impl Iterator<Item = &'static str> {
+        self.0.iter().map(|(path, _)| *path)
+    }
+
     pub fn call(&self, caller: Caller, request: Request<Body>) -> Answer {
         match self.0.iter().find(|(path, _)| *path == request.uri().path()) {
             Some((_, handler)) => handler(caller, request),

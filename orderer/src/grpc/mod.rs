@@ -1,7 +1,7 @@
 //! The gRPC services for clients.
 //!
 //! - `broadcast`, with `admission` and `throttle`; `deliver`, with `seek` and `readers`; [`inspect`].
-//! - `methods`: from a call's path to its handler. `access`: who may read a channel.
+//! - `methods`: from a call's path to its handler. `meter`: counting calls. `access`: who may read a channel.
 //! - `inbound`, `outbound`, `budget`: gRPC messages in and out of HTTP/2 streams, in bounded memory.
 
 mod access;
@@ -11,6 +11,7 @@ pub(crate) mod budget;
 mod deliver;
 pub(crate) mod inbound;
 pub mod inspect;
+pub(crate) mod meter;
 mod methods;
 pub(crate) mod outbound;
 mod readers;

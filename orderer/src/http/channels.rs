@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use channel_config::{ListedCertificate, Shape};
 use fabric_protos::RawEnvelope;
 use fabric_protos::common::Block;
 
-use crate::channel::{BlockError, BlockId, Channel, ChannelStatus, Info, Relation};
-use crate::metrics::Snapshot;
+use crate::channel::{BlockError, BlockId, BlockRow, Channel, ChannelStatus, Glance, Info, Relation};
+use crate::metrics::{Latency, Snapshot};
 use crate::registry::{JoinError, Registry, RemoveError};
 
 /// The texts are Fabric's.
@@ -27,9 +28,20 @@ pub enum Failure {
     Internal(String),
 }
 
+/// What only the page shows of a channel.
+#[derive(Default)]
+pub struct Contents {
+    pub blocks: Vec<BlockRow>,
+    pub certificates: Vec<ListedCertificate>,
+    pub latency: Latency,
+}
+
 pub trait Channels: Send + Sync + 'static {
     fn all(&self) -> Vec<Snapshot>;
     fn one(&self, name: &str) -> Option<Snapshot>;
+    fn glance(&self, name: &str) -> impl Future<Output = Option<Glance>> + Send;
+    /// With so many of the newest blocks. It blocks.
+    fn contents(&self, name: &str, blocks: usize) -> Option<Contents>;
     fn join(&self, block: Block) -> impl Future<Output = Result<Snapshot, Failure>> + Send;
     /// Returns once the update is submitted, as Broadcast does.
     fn update(&self, name: &str, update: RawEnvelope) -> impl Future<Output = Result<Snapshot, Failure>> + Send;
@@ -44,6 +56,16 @@ impl Channels for Arc<Registry> {
 
     fn one(&self, name: &str) -> Option<Snapshot> {
         self.get(name).map(|channel| snapshot(&channel))
+    }
+
+    async fn glance(&self, name: &str) -> Option<Glance> {
+        self.get(name)?.glance().await
+    }
+
+    fn contents(&self, name: &str, blocks: usize) -> Option<Contents> {
+        let channel = self.get(name)?;
+        let certificates = channel.state().membership.map(|it| it.rules.config().certificates()).unwrap_or_default();
+        Some(Contents { blocks: channel.recent_blocks(blocks), certificates, latency: channel.metrics.latency() })
     }
 
     async fn join(&self, block: Block) -> Result<Snapshot, Failure> {
@@ -88,6 +110,7 @@ fn snapshot(channel: &Channel) -> Snapshot {
         warning: channel.trouble(),
         concerns: channel.concerns.texts(),
         report: channel.report(),
+        is_raft: channel.state().membership.is_some_and(|it| it.rules.config().shape() == Shape::Raft),
         ..described(channel.name().to_owned(), channel.info())
     }
 }

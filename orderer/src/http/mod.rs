@@ -1,12 +1,13 @@
 //! The two HTTP ports.
 //!
 //! - `admin`: Fabric's channel participation API, which `osnadmin` speaks.
-//! - `operations`: health, version, log levels and metrics.
+//! - `operations`: health, version, log levels and metrics. `page`: and a page for people.
 //! - `channels`: what both need of the node's channels.
 
 mod admin;
 mod channels;
 mod operations;
+mod page;
 #[cfg(test)]
 mod testing;
 

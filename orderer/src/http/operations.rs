@@ -7,6 +7,7 @@ use axum::extract::{Request, State};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get};
+use futures_util::future::join_all;
 use http::header::CONTENT_TYPE;
 use http::{Method, StatusCode};
 use serde::Deserialize;
@@ -15,7 +16,8 @@ use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
 use super::channels::Channels;
-use super::{error, json, read_body};
+use super::{error, json, page, read_body};
+use crate::channel::NodeState;
 use crate::metrics::{self, Metrics, Snapshot};
 use crate::settings::Settings;
 use crate::tls::{Caller, OwnCertificate};
@@ -29,7 +31,7 @@ pub fn operations<C: Channels>(
     metrics: Arc<Metrics>,
     certificates: impl Fn() -> Vec<OwnCertificate> + Send + Sync + 'static,
 ) -> Router {
-    let mut router = Router::new().route("/logspec", any(logspec));
+    let mut router = page::routes().route("/logspec", any(logspec));
     if settings.metrics.prometheus {
         router = router.route("/metrics", any(Operations::<C>::metrics));
     }
@@ -43,10 +45,10 @@ pub fn operations<C: Channels>(
     super::finish(router.with_state(Arc::new(Operations { channels, metrics, certificates: Box::new(certificates) })))
 }
 
-struct Operations<C> {
-    channels: C,
+pub(super) struct Operations<C> {
+    pub channels: C,
     metrics: Arc<Metrics>,
-    certificates: Box<dyn Fn() -> Vec<OwnCertificate> + Send + Sync>,
+    pub certificates: Box<dyn Fn() -> Vec<OwnCertificate> + Send + Sync>,
 }
 
 impl<C: Channels> Operations<C> {
@@ -72,13 +74,20 @@ impl<C: Channels> Operations<C> {
     }
 
     async fn metrics(State(node): State<Arc<Self>>) -> Response {
+        let mut channels = node.channels.all();
+        join_all(channels.iter_mut().map(|channel| node.ask_for_consenters(channel))).await;
         // With many channels this takes milliseconds, for which votes should not wait.
         let now = OffsetDateTime::now_utc().unix_timestamp();
-        let render = move || node.metrics.render(&node.channels.all(), &(node.certificates)(), now);
+        let render = move || node.metrics.render(&channels, &(node.certificates)(), now);
         match tokio::task::spawn_blocking(render).await.unwrap_or_else(|cause| Err(cause.into())) {
             Ok(page) => ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], page).into_response(),
             Err(cause) => error(StatusCode::INTERNAL_SERVER_ERROR, cause),
         }
+    }
+
+    async fn ask_for_consenters(&self, channel: &mut Snapshot) {
+        let nodes = self.channels.glance(&channel.name).await.map(|glance| glance.nodes()).unwrap_or_default();
+        channel.reachable = nodes.iter().map(|node| (node.id, node.state != NodeState::Unreachable)).collect();
     }
 }
 
@@ -136,6 +145,8 @@ mod tests {
     use super::super::testing::{Fake, call, request, settings};
     use super::*;
 
+    const PAGE: [&str; 5] = ["/", "/page/page.css", "/page/page.js", "/page/channels", "/page/channels/one"];
+
     fn port(channels: Fake, yaml: &str) -> Router {
         operations(channels, &settings(yaml), Metrics::new(), Vec::new)
     }
@@ -183,10 +194,35 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn the_page_is_read_only_and_may_load_nothing_from_elsewhere() {
+        let port = port(Fake::with("one"), "");
+        for path in PAGE {
+            let reply = call(&port, request("GET", path, "")).await;
+            assert!(reply.status == 200 && reply.header("content-security-policy").starts_with("default-src 'none'"));
+            assert_eq!(call(&port, request("POST", path, "")).await.status, 405, "{path}");
+        }
+        for (name, status) in [("other", 404), ("%3Cb%3E", 404), ("%FF", 400)] {
+            assert_eq!(call(&port, request("GET", &format!("/page/channels/{name}"), "")).await.status, status);
+        }
+    }
+
+    #[tokio::test]
+    async fn the_page_says_why_a_channel_is_down() {
+        let mut channels = Fake::with("one");
+        channels.joined[0].trouble = Some("the disk is full".into());
+        let port = port(channels, "");
+        let list = call(&port, request("GET", "/page/channels", "")).await.json();
+        assert_eq!(list["channels"], json!([{ "name": "one", "is_troubled": true }]));
+        let channel = call(&port, request("GET", "/page/channels/one", "")).await.json();
+        assert_eq!((&channel["trouble"], &channel["nodes"]), (&json!("the disk is full"), &json!(null)));
+    }
+
+    #[tokio::test]
     async fn under_tls_only_health_and_version_are_open_to_strangers() {
         let yaml = "Metrics: {Provider: prometheus}\nOperations: {TLS: {Enabled: true, Certificate: c, PrivateKey: k}}";
-        let port = port(Fake::default(), yaml);
-        for (path, for_strangers) in [("/healthz", 200), ("/version", 200), ("/logspec", 401), ("/metrics", 401)] {
+        let port = port(Fake::with("one"), yaml);
+        let guarded = ["/logspec", "/metrics"].into_iter().chain(PAGE).map(|path| (path, 401));
+        for (path, for_strangers) in guarded.chain([("/healthz", 200), ("/version", 200)]) {
             for (certificate, status) in [(None, for_strangers), (Some(Arc::from([1])), 200)] {
                 let mut request = request("GET", path, "");
                 request.extensions_mut().insert(Caller { address: ([127, 0, 0, 1], 1).into(), certificate });

@@ -7,8 +7,8 @@ use fabric_protos::RawEnvelope;
 use fabric_protos::common::Block;
 use tower::ServiceExt;
 
-use super::channels::{Channels, Failure};
-use crate::channel::BlockId;
+use super::channels::{Channels, Contents, Failure};
+use crate::channel::{BlockId, Glance};
 use crate::metrics::Snapshot;
 use crate::settings::Settings;
 
@@ -40,6 +40,14 @@ impl Channels for Fake {
 
     fn one(&self, name: &str) -> Option<Snapshot> {
         self.all().into_iter().find(|channel| channel.name == name)
+    }
+
+    async fn glance(&self, _: &str) -> Option<Glance> {
+        None
+    }
+
+    fn contents(&self, name: &str, _: usize) -> Option<Contents> {
+        self.one(name).map(|_| Contents::default())
     }
 
     async fn join(&self, block: Block) -> Result<Snapshot, Failure> {

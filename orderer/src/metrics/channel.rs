@@ -4,8 +4,10 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use fabric_protos::common::{HeaderType, Status};
+use prometheus::core::Metric;
 use prometheus::proto::MetricFamily;
 use prometheus::{Histogram, IntCounter};
+use serde::Serialize;
 
 use super::set::Set;
 
@@ -38,6 +40,17 @@ pub struct ChannelMetrics {
     pub commit_latency: Histogram,
     /// Seconds that a ledger write takes, with its sync.
     pub ledger_commit_time: Histogram,
+    /// Seconds that the first request of each of this node's batches had waited here when the batch was cut.
+    pub block_fill_time: Histogram,
+}
+
+/// The commit latencies so far, in seconds.
+#[derive(Debug, Default, Serialize)]
+pub struct Latency {
+    count: u64,
+    sum: f64,
+    /// Each bound, and how many were no longer.
+    buckets: Vec<(f64, u64)>,
 }
 
 /// The envelopes of one type that got one status.
@@ -68,6 +81,7 @@ impl ChannelMetrics {
             cluster_received_bytes: set.counter("mir_cluster_received_bytes_total", "Bytes from other nodes.", &[]),
             commit_latency: set.histogram("mir_commit_latency_seconds", "Time from admission to a sealed block."),
             ledger_commit_time: set.histogram("ledger_blockstorage_commit_time", "Seconds to write and sync blocks."),
+            block_fill_time: set.histogram("blockcutter_block_fill_duration", "Seconds until a batch was cut."),
             set,
         }
     }
@@ -95,6 +109,13 @@ impl ChannelMetrics {
         if let Some(enqueue) = enqueue {
             series.enqueue.observe(enqueue.as_secs_f64());
         }
+    }
+
+    pub fn latency(&self) -> Latency {
+        let metric = self.commit_latency.metric();
+        let histogram = metric.get_histogram();
+        let buckets = histogram.get_bucket().iter().map(|it| (it.upper_bound(), it.cumulative_count())).collect();
+        Latency { count: histogram.get_sample_count(), sum: histogram.get_sample_sum(), buckets }
     }
 
     pub fn deliver_completed(&self, success: bool) {

@@ -1,10 +1,13 @@
 //! Prometheus metrics, under Fabric's names where Fabric has them.
 //!
 //! - `channel`: what is counted for a channel as it happens.
-//! - `snapshot`: what is read at the time of a scrape.
+//! - `method`: the same for a gRPC method.
+//! - `snapshot`, `process`: what is read at the time of a scrape.
 //! - `set`: series that come and go together.
 
 mod channel;
+mod method;
+mod process;
 mod set;
 mod snapshot;
 #[cfg(test)]
@@ -13,12 +16,14 @@ mod tests;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use prometheus::core::AtomicI64;
 use prometheus::{IntCounter, IntGauge, TextEncoder};
 
-pub use channel::ChannelMetrics;
+pub use channel::{ChannelMetrics, Latency};
+pub use method::MethodMetrics;
 use set::Set;
 pub use snapshot::Snapshot;
 
@@ -31,6 +36,9 @@ const UNKNOWN_CHANNEL: &str = "(unknown)";
 pub struct Metrics {
     set: Set,
     channels: Mutex<BTreeMap<String, Arc<ChannelMetrics>>>,
+    methods: Mutex<BTreeMap<&'static str, Arc<MethodMetrics>>>,
+    /// Since 1970.
+    started: Duration,
     /// Stands for every name that is no channel of this node, so that clients cannot make new series.
     pub unknown_channel: Arc<ChannelMetrics>,
     pub deliver_streams_opened: IntCounter,
@@ -54,6 +62,8 @@ impl Metrics {
         let mut counter = |name, help| set.counter(name, help, &[]);
         Arc::new(Self {
             channels: Mutex::default(),
+            methods: Mutex::default(),
+            started: crate::channel::unix_time(),
             unknown_channel: Arc::new(ChannelMetrics::new(UNKNOWN_CHANNEL)),
             deliver_streams_opened: counter("deliver_streams_opened", "Deliver streams opened."),
             deliver_streams_closed: counter("deliver_streams_closed", "Deliver streams closed."),
@@ -72,6 +82,11 @@ impl Metrics {
         self.channels.lock().entry(name.to_owned()).or_insert_with(|| Arc::new(ChannelMetrics::new(name))).clone()
     }
 
+    /// The series of the gRPC method with this path.
+    pub fn method(&self, path: &'static str) -> Arc<MethodMetrics> {
+        self.methods.lock().entry(path).or_insert_with(|| Arc::new(MethodMetrics::new(path))).clone()
+    }
+
     pub fn forget_channel(&self, name: &str) {
         self.channels.lock().remove(name);
     }
@@ -84,11 +99,13 @@ impl Metrics {
         unix_time: i64,
     ) -> anyhow::Result<String> {
         let channels: Vec<_> = self.channels.lock().values().cloned().collect();
-        let mut read = vec![snapshot::expiry_series(certificates, unix_time)];
+        let methods: Vec<_> = self.methods.lock().values().cloned().collect();
+        let mut read = vec![snapshot::expiry_series(certificates, unix_time), process::series(self.started)];
         read.extend(snapshots.iter().map(Snapshot::series));
         let parts = (self.set.collect())
             .chain(self.unknown_channel.collect_broadcasts())
             .chain(channels.iter().flat_map(|channel| channel.collect()))
+            .chain(methods.iter().flat_map(|method| method.collect()))
             .chain(read.iter().flat_map(Set::collect));
 
         let mut families = BTreeMap::new();

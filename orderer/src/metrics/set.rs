@@ -2,7 +2,7 @@
 
 use prometheus::core::{Atomic, Collector, GenericCounter, GenericGauge};
 use prometheus::proto::MetricFamily;
-use prometheus::{Histogram, HistogramOpts, IntCounter, Opts};
+use prometheus::{Counter, Histogram, HistogramOpts, IntCounter, Opts};
 
 /// Seconds. Fabric's bounds, and finer ones below them.
 const BUCKETS: [f64; 15] = [0.0001, 0.00025, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 5., 10.];
@@ -22,6 +22,10 @@ impl Set {
 
     pub fn counter(&mut self, name: &'static str, help: &'static str, labels: &[(&str, &str)]) -> IntCounter {
         self.add(GenericCounter::with_opts(self.options(name, help, labels)))
+    }
+
+    pub fn fractional_counter(&mut self, name: &'static str, help: &'static str) -> Counter {
+        self.add(GenericCounter::with_opts(self.options(name, help, &[])))
     }
 
     pub fn gauge<T: Atomic + 'static>(

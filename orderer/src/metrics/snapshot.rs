@@ -1,7 +1,7 @@
 //! What is read at the time of a scrape.
 
 use chain::{Reason, Report};
-use prometheus::core::AtomicF64;
+use prometheus::core::{AtomicF64, AtomicI64};
 
 use super::channel::{SIGNATURES, SIGNATURES_HELP};
 use super::set::Set;
@@ -24,6 +24,10 @@ pub struct Snapshot {
     pub warning: Option<String>,
     pub concerns: Vec<String>,
     pub report: Report,
+    /// Whether the channel's type is `etcdraft`.
+    pub is_raft: bool,
+    /// Each consenter's id, and whether this node reaches it. Empty if the chain has not been asked, or is down.
+    pub reachable: Vec<(u32, bool)>,
 }
 
 impl Snapshot {
@@ -34,6 +38,7 @@ impl Snapshot {
         }
         let counters = &self.report.counters;
         for (name, help, value) in [
+            ("mir_ordered_transactions_total", "Transactions in the blocks written here.", counters.transactions),
             ("mir_carried_batches_total", "Prepared batches carried over an epoch change.", counters.carried_batches),
             ("mir_stand_in_checks_total", "Batches checked in place of a late checker.", counters.stand_in_checks),
             ("mir_early_signatures_total", "Blocks signed along with the COMMIT.", counters.early_signatures),
@@ -62,10 +67,34 @@ impl Snapshot {
             }
         }
         set.counter(SIGNATURES, SIGNATURES_HELP, &[("stage", "ordering")]).inc_by(counters.client_signatures);
+        for &(id, is_reachable) in &self.reachable {
+            let (help, labels) =
+                ("1 if this node has a link to the consenter, and hears it.", [("consenter", &id.to_string()[..])]);
+            set.gauge::<AtomicI64>("mir_consenter_reachable", help, &labels).set(is_reachable.into());
+        }
+        if self.is_raft {
+            self.add_raft_series(&mut set);
+        }
         set
     }
 
-    fn gauges(&self) -> [(&'static str, &'static str, u64); 17] {
+    /// Dashboards for Raft expect one leader at a time, and take a change of leader for a sign of trouble.
+    fn add_raft_series(&self, set: &mut Set) {
+        let report = &self.report;
+        let active = self.reachable.iter().filter(|(_, is_reachable)| *is_reachable).count();
+        for (name, help, value) in [
+            ("consensus_etcdraft_cluster_size", "Consenters in the channel.", report.consenters as u64),
+            ("consensus_etcdraft_active_nodes", "Consenters that this node reaches.", active as u64),
+            ("consensus_etcdraft_is_leader", "1 if this node is the epoch's primary.", report.is_primary.into()),
+            ("consensus_etcdraft_committed_block_number", "The newest sealed block.", self.height.saturating_sub(1)),
+        ] {
+            set.gauge::<AtomicF64>(name, help, &[]).set(value as f64);
+        }
+        let changes = set.counter("consensus_etcdraft_leader_changes", "Epoch changes after a suspicion.", &[]);
+        changes.inc_by(report.counters.ungracious_epoch_changes);
+    }
+
+    fn gauges(&self) -> [(&'static str, &'static str, u64); 18] {
         let report = &self.report;
         let code = |names: [&str; 4], name| names.iter().position(|known| *known == name).unwrap_or(0) as u64;
         let status = code(["inactive", "active", "onboarding", "failed"], self.status);
@@ -80,6 +109,7 @@ impl Snapshot {
             ("consensus_BFT_is_leader", "1 if this node is one of the leaders.", report.leads.into()),
             ("consensus_BFT_leader_id", "The epoch's primary; 0 between epochs.", primary.into()),
             ("mir_ledger_floor", "The oldest block that is kept, apart from config blocks.", report.floor),
+            ("mir_quorum", "Consenters that it takes to order.", channel_config::quorum(report.consenters) as u64),
             ("mir_epoch", "The epoch, counted from the last config block.", report.epoch),
             ("mir_leaders", "Leaders of the epoch; 0 between epochs.", report.leaders.len() as u64),
             ("mir_pending_requests", "Requests held here that are in no sealed block.", report.pending as u64),

@@ -14,8 +14,13 @@ fn full_page(metrics: &Metrics) -> String {
         metrics.channel(name).broadcast(Some(3), Status::Success, MILLISECOND, Some(MILLISECOND));
         let mut report = chain::Report { leaders: vec![3, 4, 1], ..Default::default() };
         report.counters.ungracious_epoch_changes = 5;
-        Snapshot { name: name.into(), relation: "follower", status: "active", height: 2, report, ..Default::default() }
+        let (is_raft, reachable) = (name == "two", vec![(1, true), (3, true), (4, false)]);
+        let (name, relation, status) = (name.into(), "follower", "active");
+        Snapshot { name, relation, status, height: 2, report, is_raft, reachable, ..Default::default() }
     });
+    for path in ["/orderer.AtomicBroadcast/Deliver", "/grpc.health.v1.Health/Check"] {
+        metrics.method(path).ended(tonic::Code::Cancelled, MILLISECOND);
+    }
     let file = PemFile { setting: String::new(), path: "tls.crt".into() };
     metrics
         .render(
@@ -42,9 +47,16 @@ fn names_and_labels_are_spelled_as_fabric_spells_them() {
         r#"participation_status{channel="two"} 1"#,
         r#"mir_epoch_changes_total{channel="one",kind="ungracious"} 5"#,
         r#"mir_certificate_expiry_days{certificate="server_tls"} -0.5"#,
+        r#"mir_consenter_reachable{channel="one",consenter="4"} 0"#,
+        r#"consensus_etcdraft_active_nodes{channel="two"} 2"#,
+        r#"consensus_etcdraft_leader_changes{channel="two"} 5"#,
+        r#"blockcutter_block_fill_duration_count{channel="one"} 0"#,
+        r#"grpc_server_stream_requests_completed{code="Canceled",method="Deliver",service="orderer_AtomicBroadcast"} 1"#,
+        r#"grpc_server_unary_requests_received{method="Check",service="grpc_health_v1_Health"} 0"#,
     ] {
         assert!(page.lines().any(|found| found == line), "{line} is not in\n{page}");
     }
+    assert!(!page.contains(r#"consensus_etcdraft_cluster_size{channel="one"}"#));
 }
 
 #[test]

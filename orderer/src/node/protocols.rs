@@ -24,6 +24,7 @@ use tower::ServiceExt;
 use super::listener::{Connection, Listener};
 use super::streams::{Open, Streams};
 use crate::grpc::Methods;
+use crate::grpc::meter::{Call, Metered};
 use crate::metrics::Metrics;
 use crate::settings::Keepalive;
 use crate::tls::Caller;
@@ -60,13 +61,18 @@ pub async fn serve_grpc(listener: Listener, methods: Methods, keepalive: Keepali
         .max_frame_size(MAX_FRAME_BYTES)
         .max_header_list_size(MAX_HEADER_BYTES)
         .auto_date_header(false);
+    let meters: Arc<[_]> = methods.paths().map(|path| (path, metrics.method(path))).collect();
     let (methods, streams) = (Arc::new(methods), Streams::default());
     let serve = move |Connection { io, caller }| {
         let (address, methods, metrics, streams) =
             (caller.address, methods.clone(), metrics.clone(), streams.for_connection());
-        let counted = streams.clone();
+        let (counted, meters) = (streams.clone(), meters.clone());
         let service = service_fn(move |request: Request<Incoming>| {
-            respond(counted.open().map(|stream| (stream, methods.call(caller.clone(), request.map(Body::new)))))
+            let meter = meters.iter().find(|(path, _)| *path == request.uri().path());
+            let call = meter.map(|(_, method)| Call::begin(method.clone()));
+            let request = request.map(|body| Body::new(Metered::request(call.as_ref(), body)));
+            let response = respond(counted.open().map(|stream| (stream, methods.call(caller.clone(), request))));
+            response.map(|Ok(response)| Ok::<_, Infallible>(Metered::response(call, response)))
         });
         let connection = after_its_streams(http2.serve_connection(TokioIo::new(io), service).boxed(), streams);
         async move {
@@ -93,7 +99,7 @@ fn after_its_streams<T>(mut connection: BoxFuture<'static, T>, streams: Streams)
 /// The stream counts as open until its response has ended.
 async fn respond(
     call: Option<(Open, impl Future<Output = Result<Response<Body>, Status>>)>,
-) -> Result<Response<impl hyper::body::Body<Data = Bytes, Error = Status>>, Infallible> {
+) -> Result<Response<impl hyper::body::Body<Data = Bytes, Error = Status> + Unpin>, Infallible> {
     let (stream, answer) = match call {
         Some((stream, answer)) => (Some(stream), answer.await),
         None => (None, Err(Status::resource_exhausted("the node has too many open streams: try again later"))),

@@ -22,6 +22,7 @@ fn dev_shows_sealed_blocks_and_leaves_nothing_behind() {
     let pids: Vec<_> = shown.lines().filter_map(|line| line.split_once(" pid ")?.1.split(' ').next()).collect();
     let lives = |pid: &&&str| run(command("sh").args(["-c", &format!("kill -s 0 {pid}")])).code == Some(0);
     assert_eq!(pids.iter().filter(lives).count(), 4);
+    assert_eq!(shown.matches("  http://127.0.0.1:").count(), 4, "each node's page");
 
     assert!(dev.stop("INT").success());
     assert_eq!(pids.iter().filter(lives).count(), 0);

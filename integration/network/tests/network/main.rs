@@ -11,7 +11,9 @@ mod idemix;
 mod limits;
 mod link;
 mod membership;
+mod monitoring;
 mod operations;
+mod page;
 mod pruning;
 mod raw;
 mod reconfiguration;
@@ -23,6 +25,7 @@ mod takeover;
 mod tokens;
 mod troubles;
 mod upgrade;
+mod web;
 
 use anyhow::ensure;
 use commands::client::Error;

@@ -2,8 +2,9 @@
 
 use std::fs;
 
+use anyhow::{Context, ensure};
 use channel_config::Shape;
-use network_tests::{Key, Load, Network, command, node_program, run};
+use network_tests::{Key, Load, Network, command, eventually, node_program, run};
 use time::{Duration, OffsetDateTime};
 
 use crate::await_log;
@@ -55,6 +56,42 @@ fn the_operations_port_answers_while_a_ledger_is_being_opened() {
 
     fs::write(&file, content).unwrap();
     channel.order([node]);
+}
+
+#[test]
+fn the_stock_metrics_count_what_happened() {
+    let (network, channel) = Network::running(Shape::Raft, 4);
+    let (node, other) = (&network.nodes[0], &network.nodes[1]);
+    channel.order(&network.nodes);
+    let sum = |name| network.nodes.iter().filter_map(|node| node.metric(name)).sum::<f64>();
+    let await_value = |name: &str, label: &str, wanted: f64| {
+        eventually(&format!("{name} to be {wanted}"), || {
+            let found = node.metric_with(name, label);
+            ensure!(found == Some(wanted), "it is {found:?}");
+            Ok(())
+        })
+    };
+    await_value("mir_ordered_transactions_total", "", 4.);
+    assert!(sum("blockcutter_block_fill_duration_count") >= 1.);
+    eventually("one primary", || (sum("consensus_etcdraft_is_leader") == 1.).then_some(()).context("not one"));
+
+    let broadcast = r#"method="Broadcast",service="orderer_AtomicBroadcast""#;
+    let answered = node.metric("broadcast_processed_count").unwrap();
+    for name in ["requests_received", "requests_completed", "messages_received", "messages_sent"] {
+        await_value(&format!("grpc_server_stream_{name}"), broadcast, answered);
+    }
+    channel.status(node).unwrap();
+    await_value("grpc_server_unary_requests_completed", r#"code="OK",method="Status""#, 1.);
+    if cfg!(target_os = "linux") {
+        for name in ["process_cpu_seconds_total", "process_resident_memory_bytes", "process_open_fds"] {
+            assert!(node.metric(name) > Some(0.), "{name}");
+        }
+    }
+
+    await_value("consensus_etcdraft_active_nodes", "", 4.);
+    other.kill();
+    await_value("consensus_etcdraft_active_nodes", "", 3.);
+    await_value("mir_consenter_reachable", r#"consenter="2""#, 0.);
 }
 
 #[test]

@@ -89,6 +89,7 @@ impl World {
                 tracing::trace!(ticket = ticket.0, "retires");
                 return self.oracle.requests.retire(ticket);
             }
+            Action::Cut { .. } => return,
             Action::Grew { height } => return tracing::trace!(height, "has more to read"),
             Action::Reconfigured(membership) => return self.reconfigure(index, membership),
             Action::Reopen => return self.schedule_step(Duration::ZERO, index, Step::Reopen),

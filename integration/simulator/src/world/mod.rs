@@ -231,6 +231,11 @@ impl World {
         self.nodes[node].running.as_ref().map(|running| running.chain.report())
     }
 
+    /// What the node's page would show.
+    pub fn overview(&self, node: usize) -> Option<chain::Overview> {
+        self.nodes[node].running.as_ref().map(|running| running.chain.overview(self.now))
+    }
+
     /// The length of the longest chain that any node has written.
     pub fn height(&self) -> u64 {
         self.oracle.blocks.len() as u64
