@@ -97,10 +97,15 @@ pub fn envelope(kind: HeaderType, data: Bytes) -> RawEnvelope {
 /// The first node, on whatever the disk holds.
 pub fn open(disk: &Arc<dyn Disk>) -> Option<(Ledger, Opened)> {
     let mut ledger = Ledger::open(disk.clone(), CatalogKind::Memory).ok()?;
-    let options =
-        Options { force_vote: true, scale: Scale { checkpoint_period: 4, remembered: 8 }, ..Options::default() };
+    let options = Options {
+        force_vote: true,
+        scale: Scale { checkpoint_period: 4, remembered: 8, ..Scale::default() },
+        ..Options::default()
+    };
     let origin = Origin::Joined(GENESIS.clone());
-    let opened = Chain::open(&mut ledger, disk, &origin, Arc::new(Credulous), options, chain::Incarnation(0), Duration::ZERO).ok()?;
+    let opened =
+        Chain::open(&mut ledger, disk, &origin, Arc::new(Credulous), options, chain::Incarnation(0), Duration::ZERO)
+            .ok()?;
     Some((ledger, opened))
 }
 
