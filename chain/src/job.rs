@@ -129,6 +129,7 @@ impl Job {
     pub fn cost(&self) -> Cost {
         let (envelopes, verifies) = match &self.0 {
             Task::Admit { envelopes, .. } => (envelopes, true),
+            Task::Examine { exam, .. } if matches!(exam.question, Question::AreInOrder) => return Cost::default(),
             Task::Examine { exam, .. } => (&exam.envelopes, matches!(exam.question, Question::AreRequests(..))),
             Task::Build { envelopes, .. } => (envelopes, false),
             _ => return Cost::default(),
@@ -204,6 +205,7 @@ pub(crate) fn is_body(envelopes: &[Bytes], hash: Digest) -> bool {
 fn examine(rules: &Rules, exam: &Exam) -> bool {
     match &exam.question {
         Question::IsBody(hash) => is_body(&exam.envelopes, *hash),
+        Question::AreInOrder => rules.is_in_order(&exam.envelopes),
         Question::AreRequests(kind, ids) => exam.envelopes.iter().zip(ids).all(|(envelope, id)| {
             let checked = rules.check(*kind, envelope);
             checked

@@ -162,12 +162,15 @@ impl Rules {
         self.config.msps().identity(identity).is_ok_and(|it| readers.is_some_and(|policy| policy.satisfied_by(&[it])))
     }
 
-    /// Whether the envelope claims an Idemix creator or signature, which take milliseconds to check.
-    pub fn involves_idemix(&self, envelope: &RawEnvelope, opened: &Opened) -> bool {
-        let (msps, is_update) = (self.config.msps(), opened.channel_header.r#type == HeaderType::ConfigUpdate as i32);
-        msps.has_idemix()
-            && (opened.signer().is_ok_and(|signer| msps.names_idemix(&signer.creator))
-                || (is_update && self.config.has_idemix_signature(envelope)))
+    /// Whether the envelope may have an Idemix creator or signature, which take milliseconds to check.
+    pub fn may_be_slow(&self, opened: &Opened) -> bool {
+        let is_update = opened.channel_header.r#type == HeaderType::ConfigUpdate as i32;
+        self.has_idemix_creator(opened) || (is_update && self.config.msps().has_idemix())
+    }
+
+    fn has_idemix_creator(&self, opened: &Opened) -> bool {
+        let msps = self.config.msps();
+        msps.has_idemix() && opened.signer().is_ok_and(|signer| msps.names_idemix(&signer.creator))
     }
 
     /// For the pool, which takes only what every consenter lets pass in a batch, at either format.
@@ -178,10 +181,14 @@ impl Rules {
         unix_time: Option<i64>,
         idemix: bool,
     ) -> Result<Admitted, Refusal> {
-        if !idemix && self.involves_idemix(envelope, opened) {
+        if !idemix && self.has_idemix_creator(opened) {
             return Err(Refusal::idemix_too_early());
         }
-        self.judge(envelope, opened, unix_time, Checks { idemix, peer_safety: true })
+        let admitted = self.judge(envelope, opened, unix_time, Checks { idemix, peer_safety: true })?;
+        if !idemix && admitted.request.kind == Kind::Config && self.config.has_idemix_signature(envelope) {
+            return Err(Refusal::idemix_too_early());
+        }
+        Ok(admitted)
     }
 
     fn judge(
@@ -294,11 +301,21 @@ impl Rules {
 
     /// Checks one envelope of a leader's batch, and returns its request's id.
     ///
-    /// Before format 3 the verdict is that of the first release, which some consenters may still run.
+    /// Before format 3 the leader may run the first release, or may know of format 3 sooner than this node does. So
+    /// what either would propose passes.
     pub(crate) fn check(&self, kind: Kind, envelope: &Bytes) -> Result<Digest, Refusal> {
+        let check =
+            |is_format_3| self.check_by(kind, envelope, Checks { idemix: is_format_3, peer_safety: is_format_3 });
+        if self.is_format_3() { check(true) } else { check(false).or_else(|_| check(true)) }
+    }
+
+    /// Whether what peers cannot parse comes last in a leader's batch. The first release does not see to that.
+    pub(crate) fn is_in_order(&self, envelopes: &[Bytes]) -> bool {
+        !self.is_format_3() || envelopes.iter().map(|envelope| peer_safety::is_opaque(envelope)).is_sorted()
+    }
+
+    fn check_by(&self, kind: Kind, envelope: &Bytes, checks: Checks) -> Result<Digest, Refusal> {
         let (envelope, opened) = open(envelope)?;
-        let is_format_3 = self.is_format_3();
-        let checks = Checks { idemix: is_format_3, peer_safety: is_format_3 };
         let request = match kind {
             Kind::Ordinary => self.judge(&envelope, &opened, None, checks)?.request,
             Kind::Config => {

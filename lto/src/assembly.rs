@@ -171,6 +171,9 @@ impl<P: Peer> Assembly<P> {
                 let (ids, envelopes) = chunk.iter().map(|(id, part)| (**id, part.envelope.clone())).unzip();
                 Exam { envelopes, question: Question::AreRequests(summary.kind(), ids), serial }
             }));
+            if summary.ids().len() > 1 {
+                exams.push(Exam { envelopes: self.envelopes(), question: Question::AreInOrder, serial });
+            }
         }
         let invalid = checked.is_some_and(|summary| summary.size() != size_of(&exams[0].envelopes) as u64);
         self.stage = Stage::Examining {

@@ -81,6 +81,8 @@ pub enum Question {
     IsBody(Digest),
     /// Are they valid in a batch of this kind, and are these their ids?
     AreRequests(Kind, Vec<RequestId>),
+    /// May a batch hold them in this order?
+    AreInOrder,
 }
 
 impl Exam {

@@ -30,6 +30,22 @@ const MAX_DEGREE: u64 = 1;
 const RAW_READS: u64 = 4;
 const READS: u64 = 1;
 const VERSION: u64 = 2;
+const PUBLIC_METADATA: u64 = 4;
+const COLLECTIONS: u64 = 3;
+const HASHED_SET: u64 = 2;
+const HASHED_METADATA: u64 = 3;
+const ENTRIES: u64 = 2;
+const ENTRY_NAME: u64 = 1;
+const ENTRY_VALUE: u64 = 2;
+const RULE: u64 = 2;
+const PRINCIPALS: u64 = 3;
+const N_OUT_OF: u64 = 2;
+const RULES: u64 = 2;
+
+/// The name of the metadata that holds a key's endorsement policy.
+const KEY_POLICY: &[u8] = b"VALIDATION_PARAMETER";
+/// Far deeper than a real policy, and shallow enough for the stack.
+const MAX_POLICY_DEPTH: usize = 100;
 
 const FLAT: Schema = &[];
 const TRANSACTION: Schema = &[(ACTIONS, Nested(FLAT))];
@@ -37,7 +53,7 @@ const CHAINCODE_ACTION_PAYLOAD: Schema = &[(ENDORSED_ACTION, Nested(&[(ENDORSEME
 const CHAINCODE_ACTION: Schema =
     &[(RESPONSE, Nested(&[(2, Text)])), (CHAINCODE_ID, Nested(&[(1, Text), (2, Text), (3, Text)]))];
 
-/// Why a transaction makes peers panic.
+/// Why a transaction stops peers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Hazard {
     #[error("its data holds no action")]
@@ -48,13 +64,19 @@ pub enum Hazard {
     MerkleDegree,
     #[error("a range query has a read without a version")]
     UnversionedRead,
+    #[error("it gives a key an endorsement policy that does not parse")]
+    KeyPolicy,
 }
 
 /// Checks the data of any transaction but a config's. What a peer cannot parse passes, and is [`is_opaque`].
 pub fn check(data: &[u8]) -> Result<(), Hazard> {
     let Some(action) = chaincode_action(Message(data)) else { return Ok(()) };
-    let namespaces = action?.inner(RESULTS).all(NAMESPACES);
-    namespaces.flat_map(|namespace| namespace.inner(PUBLIC_SET).all(RANGE_QUERIES)).try_for_each(check_range_query)
+    action?.inner(RESULTS).all(NAMESPACES).try_for_each(|namespace| {
+        let public = namespace.inner(PUBLIC_SET);
+        public.all(RANGE_QUERIES).try_for_each(check_range_query)?;
+        let private = namespace.all(COLLECTIONS).flat_map(|it| it.inner(HASHED_SET).all(HASHED_METADATA));
+        public.all(PUBLIC_METADATA).chain(private).flat_map(|write| write.all(ENTRIES)).try_for_each(check_metadata)
+    })
 }
 
 /// Whether a peer cannot parse the transaction in this envelope. It flags that as invalid, but then waits for ever for
@@ -83,6 +105,23 @@ fn check_range_query(query: Message<'_>) -> Result<(), Hazard> {
         return Err(Hazard::UnversionedRead);
     }
     Ok(())
+}
+
+/// A peer commits any policy for a key, and parses it only at the key's next write.
+fn check_metadata(entry: Message<'_>) -> Result<(), Hazard> {
+    fn is_rule(rule: Message<'_>, depth: usize) -> bool {
+        let mut inner = rule.all(N_OUT_OF).flat_map(|threshold| threshold.all(RULES));
+        depth > 0 && rule.parsed(&[(N_OUT_OF, Nested(FLAT))]).is_some() && inner.all(|rule| is_rule(rule, depth - 1))
+    }
+    let parses = |policy: Message<'_>| {
+        policy.parsed(&[(PRINCIPALS, Nested(FLAT))]).is_some()
+            && policy.all(RULE).all(|it| is_rule(it, MAX_POLICY_DEPTH))
+    };
+    if entry.inner(ENTRY_NAME).0 != KEY_POLICY || parses(entry.inner(ENTRY_VALUE)) {
+        Ok(())
+    } else {
+        Err(Hazard::KeyPolicy)
+    }
 }
 
 #[cfg(test)]
@@ -165,6 +204,24 @@ mod tests {
         assert_eq!([in_action(&[3, 2], b"\xff"), in_action(&[4, 3], b"\xff")], [Ok(true); 2]);
         // A peer copes with bad results, and does not read a response's payload.
         assert_eq!([in_action(&[1], b"\xff"), in_action(&[3, 3], b"\xff")], [Ok(false); 2]);
+    }
+
+    #[test]
+    fn a_keys_policy_must_parse_in_public_and_in_private_data() {
+        for writes in [&[2, 4, 2][..], &[3, 2, 3, 2]] {
+            let set = |name: &[u8], value: &[u8]| {
+                let entry = [within(&[1], name), within(&[2], value)].concat();
+                verdict(&within(&[1, 2, 2, 1, 2, 1, 2], &within(writes, &entry)))
+            };
+            let nested = |depth, rule| within(&[vec![2], [2, 2].repeat(depth)].concat(), rule);
+            assert_eq!(
+                [set(KEY_POLICY, b""), set(KEY_POLICY, &nested(3, b"\x08\x00")), set(b"other", b"\xff")],
+                [Ok(false); 3]
+            );
+            for policy in [b"\xff".to_vec(), within(&[3], b"\xff"), nested(3, b"\xff"), nested(5000, b"")] {
+                assert_eq!(set(KEY_POLICY, &policy), Err(Hazard::KeyPolicy));
+            }
+        }
     }
 
     #[test]

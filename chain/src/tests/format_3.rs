@@ -1,4 +1,4 @@
-//! The checks that came with format 3. Until a channel is there, a batch fares as it does with the first release.
+//! The checks that came with format 3. Until a channel is there, what the first release proposes still passes.
 
 use channel_config::author::{Section, Signatory, sign_update};
 use fabric_protos::RawEnvelope;
@@ -69,10 +69,15 @@ fn a_leader_puts_last_what_a_peer_cannot_parse() {
     let (summary, body) = crate::job::build(&consortium.rules_at(0), ids.into(), envelopes.to_vec()).unwrap();
     assert_eq!(summary.ids(), [1, 3, 0, 2].map(|position| ids[position]));
     assert_eq!(body, [1, 3, 0, 2].map(|position| envelopes[position].clone()));
+
+    let rules = consortium.rules_at(0);
+    assert!(rules.is_in_order(&envelopes));
+    rules.enter_format_3();
+    assert!(rules.is_in_order(&body) && !rules.is_in_order(&envelopes));
 }
 
 #[test]
-fn an_idemix_client_is_ordered_only_in_format_3() {
+fn an_idemix_client_is_admitted_only_in_format_3_which_its_leader_may_reach_first() {
     let consortium = Consortium::new(Shape::Raft);
     for (name, in_format_3) in [("member", (200, true)), ("foreigner", (403, false))] {
         let (holder, rules) = (Holder::named(name), rules_with_idemix(&consortium));
@@ -80,7 +85,7 @@ fn an_idemix_client_is_ordered_only_in_format_3() {
         let payload = fabric_protos::payload(&header(HeaderType::EndorserTransaction), &signer, LEGIBLE.into());
         let envelope = RawEnvelope::new(&payload, &holder.sign(&payload)).bytes().clone();
         assert_eq!(status(rules.readmit(&envelope, true)), in_format_3.0, "from the intake log");
-        assert_eq!(verdicts(&rules, &envelope, Kind::Ordinary, &envelope), [(503, false), in_format_3]);
+        assert_eq!(verdicts(&rules, &envelope, Kind::Ordinary, &envelope), [(503, in_format_3.1), in_format_3]);
     }
 }
 
@@ -101,6 +106,6 @@ fn idemix_signatures_on_an_update_count_only_in_format_3() {
         let update = sign_update(&update, signatories, &Signatory::from(&admin), Stamp::default());
         verdicts(&rules, update.bytes(), Kind::Config, rules.wrap(&update).unwrap().bytes())
     };
-    assert_eq!(judge(&["Application", "anon"], &[pseudonym()]), [(503, false), (200, true)]);
+    assert_eq!(judge(&["Application", "anon"], &[pseudonym()]), [(503, true), (200, true)]);
     assert_eq!(judge(&["Orderer", "org"], &[pseudonym(), Signatory::from(&admin)]), [(503, true), (200, true)]);
 }

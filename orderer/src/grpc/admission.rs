@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use chain::{Admitted, Refusal, Rules};
+use fabric_protos::Opened;
 use fabric_protos::common::{HeaderType, Status};
-use fabric_protos::{Opened, RawEnvelope};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
@@ -142,7 +142,7 @@ impl Checked {
                 channel = registry.get(&opened.channel_header.channel_id);
                 match &channel {
                     None => Verdict::Refused(no_such_channel()),
-                    Some(channel) if !may_be_slow && is_slow(channel, &envelope, &opened) => return None,
+                    Some(channel) if !may_be_slow && is_slow(channel, &opened) => return None,
                     Some(channel) => channel.admit(envelope, &opened).map_or_else(Verdict::Refused, Verdict::Admitted),
                 }
             }
@@ -163,6 +163,6 @@ impl Checked {
     }
 }
 
-fn is_slow(channel: &Channel, envelope: &RawEnvelope, opened: &Opened) -> bool {
-    channel.rules().is_ok_and(|rules| rules.involves_idemix(envelope, opened))
+fn is_slow(channel: &Channel, opened: &Opened) -> bool {
+    channel.rules().is_ok_and(|rules| rules.may_be_slow(opened))
 }

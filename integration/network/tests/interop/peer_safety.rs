@@ -159,6 +159,28 @@ fn behind_ours_they_are_refused_or_do_no_harm() {
     }
 }
 
+#[test]
+fn a_keys_policy_that_does_not_parse_stops_a_peer_at_its_next_write_and_is_refused() {
+    let set_policy: Maker = |pen, peer| {
+        let entry = [within(&[1], "VALIDATION_PARAMETER"), within(&[2], b"\xff")].concat();
+        pen.endorsed(peer, &within(&[2, 4], [within(&[1], "key"), within(&[2], entry)].concat()))
+    };
+    for program in peers() {
+        let bench = Bench::start(Some(&stock::program("orderer")), &program);
+        let channel = bench.channel();
+        let peer = bench.peer(&channel);
+        for make in [write, set_policy, write, write] {
+            bench.send(&channel, make).unwrap();
+        }
+        eventually("the peer to give up", || {
+            ensure!(peer.service.log().contains("Aborting chain processing"), "{program:?} has not");
+            Ok(())
+        });
+    }
+    let ours = Bench::start(None, &stock::program("peer"));
+    assert!(matches!(ours.send(&ours.channel(), set_policy), Err(Error::Refused { status: 400, .. })));
+}
+
 /// The manual's limit. Once this fails, peers have been mended.
 #[test]
 fn what_depends_on_a_peers_state_still_stops_it() {
