@@ -107,7 +107,7 @@ fn a_check_validates_every_part_that_is_not_from_the_pool() {
     let parts = body.iter().zip([Provenance::Pool, Provenance::Copy('b'), Provenance::Fetch]).map(part).collect();
     let mut assembly = Assembly::new(Time::ZERO, hash(&body), Some(summary), Purpose::Check, parts, [].into());
     let exams: Vec<_> = assembly.examine(Time::ZERO, 1).into_iter().map(|exam| exam.envelopes).collect();
-    assert_eq!(exams, [body, envelopes("yz")]);
+    assert_eq!(exams, [body.clone(), envelopes("yz"), body]);
 }
 
 #[test]

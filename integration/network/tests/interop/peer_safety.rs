@@ -26,7 +26,8 @@ const REFUSED: [(&str, Maker); 8] = [
     ("index out of range", |pen, _| pen.envelope(Message, "")),
     ("extractDependenciesForTx", |pen, _| pen.envelope(EndorserTransaction, within(&[1], ""))),
     ("extractDependenciesForTx", |pen, _| pen.envelope(Message, [within(&[1], ""), within(&[1, 2, 2], "")].concat())),
-    ("validateEndorserTransaction", |pen, _| {
+    // Two goroutines race to panic.
+    ("nil pointer dereference", |pen, _| {
         let header = [within(&[1], "creator"), within(&[2], "nonce")].concat();
         pen.envelope(EndorserTransaction, within(&[1, 1], header))
     }),
