@@ -10,6 +10,7 @@ use super::output::{BAD, GOOD, HEADING, paint, printable, say};
 use super::target::{Session, Target, duration};
 use super::transactions::rfc3339;
 use crate::client::{Address, Author, Error, Orderer, Transport};
+use crate::scaffold::Network;
 
 const EXAMPLES: &str = "\
 Given one node, it asks all the endpoints that the channel's config names. Given several, it asks just those.
@@ -58,7 +59,8 @@ struct Row {
 
 impl Status {
     pub async fn run(self) -> anyhow::Result<()> {
-        let session = self.target.open()?;
+        // In maintenance mode only the orderer organizations may ask.
+        let session = self.target.open_with(Network::admins)?;
         let mut nodes =
             Nodes { addresses: session.addresses.clone(), transport: session.transport.clone(), config: None };
         if self.target.orderer.len() <= 1 {

@@ -178,6 +178,7 @@ fn an_export_needs_maintenance_mode_and_leaves_no_acknowledged_transaction_behin
     nodes[3].start();
     nodes.iter().for_each(|node| _ = channel.await_config(node, 1));
     nodes.iter().for_each(|node| _ = channel.await_status(node, "every body", |status| status.missing_bodies == 0));
+    network.cli(&["status"]).expect_code(0);
     nodes.iter().for_each(|node| node.kill());
     assert_refused(export(&nodes[3]), "would be left behind");
     assert!(!to.join("chains").exists());
