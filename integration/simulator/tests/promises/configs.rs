@@ -196,7 +196,9 @@ fn a_removal_waits_until_those_that_stay_hold_the_bodies() {
     let mut setup = Setup::wide(4);
     setup.options.backfill = Backfill::OnDemand;
     let mut world = started(setup);
-    order(&mut world, 3, 40);
+    // A node that had every body would propose the update at once, which is the next script.
+    (0..4).for_each(|node| order(&mut world, node, 20));
+    assert!((0..4).all(|node| world.missing_bodies(node) > 0));
     world.filter(|_, _, message| match message {
         Message::Lto(lto::Message::Parts { fetch, .. }) if fetch.key == fetch.body => Fate::Drop,
         _ => Fate::Pass,
