@@ -42,6 +42,9 @@ const OPAQUE: [Maker; 3] = [
     |pen, _| pen.envelope(EndorserTransaction, within(&[1, 2, 2, 1, 2, 4, 2], b"\xff")),
 ];
 
+/// It has no action, but is as long as a load tool's random data.
+const FOREIGN: Maker = |pen, _| pen.envelope(EndorserTransaction, within(&[7], [0xa5; 2500]));
+
 const HARMLESS: [Maker; 3] = [
     |pen, _| pen.unendorsed(),
     |pen, _| pen.envelope(Message, [within(&[1, 2, 2], ""), within(&[1], "")].concat()),
@@ -133,6 +136,7 @@ fn behind_the_stock_orderer_each_of_these_stops_a_peer() {
         for make in OPAQUE {
             bench.harm([make, write], true);
         }
+        assert!(bench.harm([FOREIGN, write], false).contains("index out of range"));
     }
 }
 
@@ -151,7 +155,8 @@ fn behind_ours_they_are_refused_or_do_no_harm() {
         // The first after a pause gets a block of its own.
         bench.send(&channel, write).unwrap();
         assert_eq!(peer.verdicts(1), [true]);
-        let cases = OPAQUE.map(|make| (make, [true, false])).into_iter().chain(HARMLESS.map(|it| (it, [false, true])));
+        let put_last = OPAQUE.into_iter().chain([FOREIGN]).map(|make| (make, [true, false]));
+        let cases = put_last.chain(HARMLESS.map(|make| (make, [false, true])));
         for (number, (make, verdicts)) in (2..).zip(cases) {
             bench.send(&channel, make).unwrap();
             bench.send(&channel, write).unwrap();
