@@ -9,7 +9,7 @@ use crate::log::{self, FileId, Files, Item, Kind, Log, Record, Tally, Tuning};
 use crate::{Disk, Error};
 
 /// A lost file's record numbers are unknown, so more are skipped than a file holds. The gap keeps the loss on record.
-const TUNING: Tuning = Tuning { file_limit: 16 << 20, pad: true, skip_if_lost: 1 << 20 };
+const TUNING: Tuning = Tuning { file_limit: 16 << 20, pad: true, cached: 0, skip_if_lost: 1 << 20 };
 
 /// Records are numbered 0, 1, 2 … for ever; damage leaves gaps, and never shifts a number.
 pub struct Journal {

@@ -21,7 +21,7 @@ const KEPT_IDS: usize = REMEMBERED_IDS + REMEMBERED_IDS / 8;
 const RECORD_IDS: usize = 1 << 16;
 /// Reading a block from the catalog takes about as long as reading this many ids from the log.
 const IDS_PER_LOOKUP: usize = 16;
-const TUNING: Tuning = Tuning { file_limit: 16 << 20, pad: false, skip_if_lost: 0 };
+const TUNING: Tuning = Tuning { file_limit: 16 << 20, pad: false, cached: 0, skip_if_lost: 0 };
 
 pub fn files(disk: Arc<dyn Disk>) -> Files {
     Files::new(disk, "recent")

@@ -38,6 +38,7 @@ impl Scan {
         let (mut blocks, mut bodies, mut damage) = (BTreeMap::new(), BTreeMap::new(), Vec::new());
         log::scan(&files, start, end, |item| {
             match item {
+                Item::Damage(found) if survey.is_torn_mark(&files, &found) => {}
                 Item::Damage(found) => damage.push(found),
                 Item::Record(entry) => {
                     let place @ Place { at, .. } = entry.place;
@@ -57,9 +58,13 @@ impl Scan {
         })?;
         damage.extend(survey.lost);
         let recent = recent::files(disk);
-        let end = log::survey(&recent)?.tail.map(|tail| tail.end).unwrap_or_default();
+        let survey = log::survey(&recent)?;
+        let end = survey.tail.map(|tail| tail.end).unwrap_or_default();
         log::scan(&recent, recent.start()?, end, |item| {
-            damage.extend(if let Item::Damage(found) = item { Some(found) } else { None });
+            match item {
+                Item::Damage(found) if !survey.is_torn_mark(&recent, &found) => damage.push(found),
+                _ => {}
+            }
             Ok(())
         })?;
         progress(total, total);

@@ -14,7 +14,8 @@ use crate::reclaim::{Needs, Reclaimer};
 use crate::record::{self, Content, Floor, StoredBlock};
 use crate::{BlockIds, Body, CatalogKind, Disk, Error, Reader, Sealed};
 
-const TUNING: Tuning = Tuning { file_limit: 64 << 20, pad: false, skip_if_lost: 0 };
+/// Peers and other nodes that keep up read only the newest few blocks.
+const TUNING: Tuning = Tuning { file_limit: 64 << 20, pad: true, cached: 16 << 20, skip_if_lost: 0 };
 
 /// The one writer of a channel's blocks and bodies.
 pub struct Ledger {

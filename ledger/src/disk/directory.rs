@@ -114,4 +114,11 @@ impl File for fs::File {
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
     }
+
+    #[cfg(target_os = "linux")]
+    fn uncache(&self, bytes: std::ops::Range<u64>) {
+        if let Some(length) = std::num::NonZero::new(bytes.end.saturating_sub(bytes.start)) {
+            let _ = rustix::fs::fadvise(self, bytes.start, Some(length), rustix::fs::Advice::DontNeed);
+        }
+    }
 }

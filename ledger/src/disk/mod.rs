@@ -5,6 +5,7 @@ mod directory;
 pub mod memory;
 
 use std::io::{self, IoSlice};
+use std::ops::Range;
 use std::path::Path;
 
 pub use directory::Directory;
@@ -39,4 +40,6 @@ pub trait File: Send + Sync {
     fn truncate(&self, length: u64) -> io::Result<()>;
     /// After a failure, what was unsynced may still be read, yet never reach the disk.
     fn sync(&self) -> io::Result<()>;
+    /// A hint that these synced bytes need not stay in memory.
+    fn uncache(&self, _bytes: Range<u64>) {}
 }

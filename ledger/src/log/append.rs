@@ -4,6 +4,7 @@ use std::iter;
 
 use bytes::Bytes;
 
+use super::cached::Cached;
 use super::frame::{self, FILE_HEADER, FRAME_HEADER, Header, MAX_PAYLOAD, VERSION};
 use super::read::Tail;
 use super::{FileId, Files, Kind, Opened, Place, Position, Tally, survey};
@@ -12,6 +13,8 @@ use crate::Error;
 static ZEROS: [u8; 256 << 10] = [0; 256 << 10];
 /// Groups over this length fill new blocks anyway, and padding would only double what they write.
 const SMALL_GROUP: u64 = 32 << 10;
+/// The padding is at most one part in this many of a file.
+const PADDING_SHARE: u64 = 8;
 const MAX_PROBE: u64 = 16 << 20;
 
 #[derive(Clone, Copy)]
@@ -20,6 +23,8 @@ pub struct Tuning {
     pub file_limit: u64,
     /// Whether to write zeros ahead of small groups. A sync that does not lengthen the file has no metadata to write.
     pub pad: bool,
+    /// How many of the newest bytes are worth keeping in the page cache.
+    pub cached: u64,
     /// What to add to the tally's count when the newest file is lost.
     pub skip_if_lost: u64,
 }
@@ -38,6 +43,7 @@ pub struct Log {
     tally: Tally,
     /// The file's length with its padding.
     padded: u64,
+    cached: Cached,
     /// Set while nothing after `synced` can be trusted.
     suspect: bool,
     /// A next file that could not be finished.
@@ -66,7 +72,18 @@ impl Log {
             }
         };
         let padded = synced + FRAME_HEADER;
-        let mut log = Log { files, tuning, file, synced, tally, padded, suspect: false, stillborn: None, attempted: 0 };
+        let mut log = Log {
+            files,
+            tuning,
+            file,
+            synced,
+            tally,
+            padded,
+            cached: Cached::default(),
+            suspect: false,
+            stillborn: None,
+            attempted: 0,
+        };
         if resumed {
             // A log on a full disk can still be read; the next write tries again.
             log.repair().unwrap_or_else(|error| tracing::warn!("{error}"));
@@ -139,6 +156,7 @@ impl Log {
         let next = start(&self.files, id, self.tally)?;
         self.write_note(Kind::Continued, self.synced + FRAME_HEADER)?;
         self.file.sync()?;
+        self.cached.roll(self.file.id, self.synced);
         (self.file, self.synced, self.padded, self.stillborn) = (next, FILE_HEADER, FILE_HEADER + FRAME_HEADER, None);
         Ok(())
     }
@@ -169,7 +187,7 @@ impl Log {
         self.file.write(start, parts)?;
         if self.tuning.pad && self.attempted <= SMALL_GROUP && end + FRAME_HEADER > self.padded {
             // In step with the file, so that an idle log stays small. Padding is only for speed, so it may fail.
-            let zeros = &ZEROS[..ZEROS.len().min(end as usize)];
+            let zeros = &ZEROS[..ZEROS.len().min((end / PADDING_SHARE) as usize)];
             self.padded = end + zeros.len() as u64;
             let _ = self.file.write(end, [zeros]);
         }
@@ -177,6 +195,10 @@ impl Log {
 
         (self.synced, self.tally) = (end, tally);
         self.suspect = self.write_note(Kind::Mark, end).is_err();
+        for (id, bytes) in self.cached.take_before(self.file.id, end.saturating_sub(self.tuning.cached)) {
+            // The previous file may have been pruned since.
+            let _ = self.files.open(id).map(|file| file.uncache(bytes));
+        }
         Ok(places)
     }
 

@@ -3,6 +3,7 @@
 //! The name holds all that reading a file takes, so that a damaged header costs nothing.
 
 use std::io::IoSlice;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -113,5 +114,9 @@ impl Opened {
 
     pub fn sync(&self) -> Result<(), Error> {
         self.file.sync().map_err(Error::io("sync", &self.path))
+    }
+
+    pub fn uncache(&self, bytes: Range<u64>) {
+        self.file.uncache(bytes);
     }
 }

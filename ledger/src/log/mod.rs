@@ -5,6 +5,7 @@
 //! that a later frame vouches for are damage, and any others are a write that a crash interrupted.
 
 mod append;
+mod cached;
 mod closed;
 mod files;
 mod frame;

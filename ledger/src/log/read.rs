@@ -41,6 +41,14 @@ pub struct Tail {
     continued: bool,
 }
 
+impl Survey {
+    /// Whether this is only the mark before the last group, which a crash during that group's sync may tear. Opening
+    /// the log writes it again.
+    pub fn is_torn_mark(&self, files: &Files, damage: &Damage) -> bool {
+        self.tail.is_some_and(|tail| damage.offset == tail.vouched && damage.path == files.path(tail.end.file))
+    }
+}
+
 pub fn survey(files: &Files) -> Result<Survey, Error> {
     let list = files.list()?;
     let mut survey = Survey { next_sequence: list.last().map_or(0, |(id, _)| id.sequence + 1), ..Survey::default() };
