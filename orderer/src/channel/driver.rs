@@ -24,7 +24,7 @@ use super::{Channel, Glance, Phase, advice};
 use crate::cluster::{LinkEvent, Links};
 
 /// Hashing this much costs less than handing the job to another thread.
-const INLINE_HASH_BYTES: usize = 8 << 10;
+const INLINE_HASH_BYTES: usize = 32 << 10;
 const ADVICE_INTERVAL: Duration = Duration::from_mins(1);
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 

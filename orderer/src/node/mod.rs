@@ -46,7 +46,10 @@ pub fn run(settings: Settings) -> Result<()> {
     for warning in &settings.warnings {
         tracing::warn!("{warning}");
     }
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_name("network").build()?;
+    // The workers and the disk need the other half, and at low load each further thread only costs wake-ups.
+    let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    let runtime = builder.worker_threads(threads).enable_all().thread_name("network").build()?;
     let outcome = runtime.block_on(async {
         let mut stop = std::pin::pin!(stop_signal().context("cannot listen for signals")?);
         let node = tokio::select! {
