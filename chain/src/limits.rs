@@ -9,7 +9,7 @@ pub const TURN_OUTSIDER_INPUTS: usize = 8;
 pub const MESSAGE_BYTES: usize = 16 << 10;
 /// What may wait from one lane of a consenter. That is 64 messages, more than a correct one sends in a turn or two.
 pub const WAITING_BYTES: usize = 1 << 20;
-/// The weight that one outsider may send in a second. A removed consenter hands over a full window in two seconds,
+/// The weight that one outsider may send in a second. A removed consenter hands over a full window in three seconds,
 /// and a follower asks for a thousand bodies in one.
 pub const OUTSIDER_BYTES_A_SECOND: usize = 16 << 20;
 /// What may wait to leave on one link to a consenter.

@@ -56,6 +56,13 @@ impl<P> Admissions<P> {
         self.0.values().map(|source| source.pending.len()).sum()
     }
 
+    pub fn has(&self, from: &P, id: &RequestId) -> bool
+    where
+        P: Peer,
+    {
+        self.0.get(from).is_some_and(|source| source.pending.contains(id))
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.0.values().filter(|source| source.has_turn()).map(|source| source.paused_until).min()
     }

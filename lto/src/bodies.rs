@@ -7,7 +7,7 @@ use bytes::Bytes;
 use hashbrown::HashMap;
 use mir::{Delivery, Digest, Kind, NodeId, Refused, RequestId, Summary, Time};
 
-use crate::assembly::{Assembly, Part, Purpose, Stage};
+use crate::assembly::{Assembly, Part, Provenance, Purpose, Stage};
 use crate::forward::PATIENCE;
 use crate::message::{Fetch, Finding, Message, Output, size_of};
 use crate::serve::CACHE_TIME;
@@ -18,8 +18,8 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A request that came with its batch's proposal is in the pool within this time.
 const TO_VALIDATE: Duration = Duration::from_millis(5);
-/// A source that failed is asked last for this long.
-const DISTRUST: Duration = Duration::from_secs(10);
+/// A source that failed is asked last for this many of its timeouts, so one that stretches them gains nothing.
+const DISTRUSTED_TIMEOUTS: u32 = 10;
 /// The pause before a check asks all its sources again.
 const RETRY: Duration = Duration::from_millis(200);
 /// With more than this under way, a delivered batch's body is left to the backfill.
@@ -98,24 +98,38 @@ impl<P: Peer> Bodies<P> {
     }
 }
 
+/// Spreads the fetches of a body over its holders. The order depends only on distances in the ring, so when all nodes
+/// lead, all serve equally much. Chance would leave some links idle while others have a queue.
+fn in_asking_order(holders: &[NodeId], me: usize, nodes: usize) -> Vec<NodeId> {
+    let distance = |holder: &NodeId| (holder.index() + nodes - me) % nodes;
+    let mut order = holders.to_vec();
+    order.sort_unstable_by_key(distance);
+    order.rotate_left(holders.iter().map(distance).min().map_or(0, |nearest| nearest % holders.len()));
+    order
+}
+
 impl<P: Peer> Lto<P> {
     /// Takes a delivered batch's requests out of the pool, and stores its body if the settings say so.
     pub fn delivered(&mut self, delivery: &Delivery) {
         let Delivery { summary, holders, .. } = delivery;
         let own = summary.ids().iter().filter(|id| self.pool.get(id).is_some_and(|entry| entry.from.is_none()));
         self.habits.note_ordered(summary.ids().len(), own.count());
-        if summary.kind() == Kind::Ordinary && self.bodies.stored_at(summary.body()).is_none() {
-            let under_way = self.bodies.assemblies.values().filter(|assembly| assembly.purpose < Purpose::Check);
-            let is_known = self.bodies.assemblies.contains_key(&summary.digest());
-            if is_known || under_way.map(Assembly::size).sum::<u64>() < KEEPING_BYTES {
-                let purpose = if self.options.keep_all { Purpose::Keep } else { Purpose::KeepIfHere };
-                self.bodies.turn += 1;
-                let first = self.bodies.turn % holders.len().max(1);
-                let sources = self.sources(holders[first..].iter().chain(&holders[..first]).copied());
-                self.rebuild(summary.clone(), purpose, sources, true);
-            }
-        }
+        let me = self.committee.iter().position(|&node| node == self.me).unwrap_or(0);
+        self.keep(summary, in_asking_order(holders, me, self.committee.len()).into_iter());
         self.forget(summary.ids());
+    }
+
+    /// Stores a batch's body if the settings say so, asking the `likely` holders first.
+    pub(crate) fn keep(&mut self, summary: &Summary, likely: impl Iterator<Item = NodeId>) {
+        if summary.kind() != Kind::Ordinary || self.bodies.stored_at(summary.body()).is_some() {
+            return;
+        }
+        let under_way = self.bodies.assemblies.values().filter(|assembly| assembly.purpose < Purpose::Check);
+        let is_known = self.bodies.assemblies.contains_key(&summary.digest());
+        if is_known || under_way.map(Assembly::size).sum::<u64>() < KEEPING_BYTES {
+            let purpose = if self.options.keep_all { Purpose::Keep } else { Purpose::KeepIfHere };
+            self.rebuild(summary.clone(), purpose, self.sources(likely), true);
+        }
     }
 
     /// Drops requests that have been ordered.
@@ -153,7 +167,7 @@ impl<P: Peer> Lto<P> {
         self.bodies.assemblies.values().filter(|assembly| assembly.summary.is_none()).count()
     }
 
-    fn is_distrusted(&self, source: P) -> bool {
+    pub(crate) fn is_distrusted(&self, source: P) -> bool {
         self.bodies.distrusted.get(&source).is_some_and(|&until| until > self.now)
     }
 
@@ -168,7 +182,7 @@ impl<P: Peer> Lto<P> {
 
     /// How long a missing envelope may still be on its way: from a gateway, or from the node that acknowledged it.
     fn patience(&self) -> Duration {
-        if self.habits.clients_send_here() {
+        if self.habits.gateways_call_here() {
             PATIENCE
         } else if self.habits.lone_leader.is_some() {
             (self.yardstick().round_trip / 4).max(TO_VALIDATE)
@@ -190,7 +204,13 @@ impl<P: Peer> Lto<P> {
         let part = |id| {
             local(id).map(|entry| Part::valid(&entry.envelope)).or_else(|| self.copies.part(id).filter(|_| ordinary))
         };
-        let parts: Vec<_> = summary.ids().iter().map(part).collect();
+        let parts: Vec<_> = match self.cached(body).filter(|held| held.len() == summary.ids().len()) {
+            // A stand-in may have kept the body already, unverified.
+            Some(held) => {
+                held.iter().map(|it| Some(Part { envelope: it.clone(), provenance: Provenance::Fetch })).collect()
+            }
+            None => summary.ids().iter().map(part).collect(),
+        };
         let patience = if may_wait && ordinary { self.patience() } else { Duration::ZERO };
         if !patience.is_zero() {
             let gaps = summary.ids().iter().zip(&parts).enumerate().filter(|(_, (_, part))| part.is_none());
@@ -200,17 +220,16 @@ impl<P: Peer> Lto<P> {
         self.bodies.assemblies.insert(key, assembly);
     }
 
-    /// Where links are slow, or are expected to be, asking a second source would only add to a full link.
-    fn answer_timeout(&self) -> Duration {
-        let least = ANSWER_TIMEOUT.max(self.options.stand_in_timeout.saturating_mul(4));
-        (3 * self.yardstick().round_trip).clamp(least, least.saturating_mul(8))
+    pub(crate) fn least_answer_timeout(&self) -> Duration {
+        ANSWER_TIMEOUT.max(self.options.stand_in_timeout.saturating_mul(4))
     }
 
     pub(crate) fn advance_assemblies(&mut self) {
         if self.bodies.assemblies.is_empty() {
             return;
         }
-        let (timeout, yardstick) = (self.answer_timeout(), self.yardstick());
+        let (least, yardstick) = (self.least_answer_timeout(), self.yardstick());
+        let timeout = |source| self.gauge.answer_timeout(source, least);
         let Bodies { assemblies, awaited, distrusted, serial, .. } = &mut self.bodies;
         distrusted.retain(|_, until| *until > self.now);
 
@@ -224,8 +243,16 @@ impl<P: Peer> Lto<P> {
             if until > self.now {
                 return true;
             }
+            if let Some(&(source, at)) = assembly.asked.iter().find(|(source, _)| Some(*source) == asked) {
+                // The timeout may have grown meanwhile, with the very queue that the answer is in.
+                let until = at + timeout(source) + yardstick.transfer(assembly.size());
+                if until > self.now {
+                    assembly.stage = Stage::Gathering { until, asked };
+                    return true;
+                }
+                distrusted.insert(source, self.now + timeout(source) * DISTRUSTED_TIMEOUTS);
+            }
             Bodies::stop_awaiting(awaited, assembly);
-            distrusted.extend(asked.map(|silent| (silent, self.now + DISTRUST)));
             match (assembly.purpose, assembly.sources.pop_front()) {
                 (Purpose::KeepIfHere, _) | (Purpose::Keep, None) => return false,
                 (Purpose::Check, None) => {
@@ -238,8 +265,10 @@ impl<P: Peer> Lto<P> {
                         .summary
                         .as_ref()
                         .map_or(if assembly.sources.is_empty() { self.largest_body } else { 0 }, Summary::size);
-                    assembly.stage =
-                        Stage::Gathering { until: self.now + timeout + yardstick.transfer(size), asked: Some(source) };
+                    assembly.stage = Stage::Gathering {
+                        until: self.now + timeout(source) + yardstick.transfer(size),
+                        asked: Some(source),
+                    };
                     assembly.asked.retain(|&(earlier, _)| earlier != source);
                     assembly.asked.push((source, self.now));
                     self.outputs.push(Output::Send(source, Message::Fetch(assembly.fetch())));
@@ -274,7 +303,10 @@ impl<P: Peer> Lto<P> {
         self.gauge.note_exam(self.now.saturating_sub(since));
         if wrong_body {
             let liar = assembly.start_over(self.now);
-            return self.bodies.distrusted.extend(liar.map(|liar| (liar, self.now + DISTRUST)));
+            return self
+                .bodies
+                .distrusted
+                .extend(liar.map(|liar| (liar, self.now + ANSWER_TIMEOUT * DISTRUSTED_TIMEOUTS)));
         }
         if assembly.purpose == Purpose::Check && !checks {
             // The check was asked for after this exam began.
@@ -291,5 +323,22 @@ impl<P: Peer> Lto<P> {
         if !invalid {
             self.store(body, envelopes);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn when_all_lead_all_are_asked_equally_often() {
+        let (nodes, mut asked) = (7, [0; 7]);
+        for leader in 0..nodes {
+            let holders = [0, 1, 2].map(|step| NodeId(((leader + step) % nodes) as u16));
+            for keeper in (3..nodes).map(|step| (leader + step) % nodes) {
+                asked[in_asking_order(&holders, keeper, nodes)[0].index()] += 1;
+            }
+        }
+        assert_eq!(asked, [4; 7]);
     }
 }

@@ -79,8 +79,18 @@ impl<P: Peer> Lto<P> {
         let wave = if all_check || is_at_hand { 0 } else { (rank / committee.holders()) as u32 };
         if wave > 0 {
             replica.vote(proposal.claim, false);
+            self.keep_early(replica, &proposal);
         }
         self.duties.open.insert(proposal.claim, Duty { proposal, since: self.now, wave, started: false });
+    }
+
+    /// Under load nobody sends copies. A fetch that waited for the delivery would leave the leader's link idle
+    /// meanwhile, and hold up this node's readers afterwards.
+    fn keep_early(&mut self, replica: &Replica, proposal: &Proposal) {
+        let lacks_it = replica.is_loaded() && !replica.config().is_lone() && !self.habits.gateways_call_here();
+        if self.options.keep_all && lacks_it && !self.is_distrusted(self.committee[proposal.leader.index()]) {
+            self.keep(&proposal.summary, [proposal.leader].into_iter());
+        }
     }
 
     pub(crate) fn do_duties(&mut self, replica: &mut Replica) {

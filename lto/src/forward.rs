@@ -1,8 +1,7 @@
 //! The paper's client's work: getting each request to its leader, and to the other nodes that will store it.
 //!
 //! A request is sent at once where that is likely to be of use. Its id is offered first where it is not: when a peer's
-//! gateway has probably sent it to the leader too, when it is large or the links may be full, and when it may have
-//! been sent before.
+//! gateway has probably sent it to the leader too, when it is large, and when it may have been sent before.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -12,7 +11,7 @@ use mir::{Kind, NodeId, Refused, Replica, RequestId, Time, require};
 
 use crate::duty::designated_checkers;
 use crate::message::{Message, Output};
-use crate::pool::WINDOW_REQUESTS;
+use crate::pool::{Entry, WINDOW_REQUESTS};
 use crate::{Lto, Peer};
 
 /// How long to wait for a client that sends to every node, before asking or telling another node.
@@ -62,12 +61,18 @@ impl<P: Peer> Forwarder<P> {
 
 impl<P: Peer> Lto<P> {
     /// Says that a client sent this valid request, whether or not it is delivered already.
-    pub fn submitted(&mut self, id: &RequestId, envelope: &Bytes) {
-        self.habits.note_submitted();
+    pub fn submitted(&mut self, id: &RequestId, envelope: &Bytes, is_ordered: bool) {
+        self.habits.note_submitted(is_ordered);
         self.bodies.supply(id, envelope);
     }
 
-    /// Offers this node's requests again: the buckets have other leaders, or what was sent may have been lost.
+    /// Says that what was sent to this node may have been lost.
+    pub fn reconnected(&mut self, node: P) {
+        self.pool.forget_sent(node);
+        self.offer_again();
+    }
+
+    /// Offers this node's requests again, since the buckets have other leaders.
     pub fn offer_again(&mut self) {
         self.forwarder.rotation += 1;
         self.forwarder.sweep_at = Some(self.now);
@@ -117,7 +122,7 @@ impl<P: Peer> Lto<P> {
         let bytes = new.iter().filter_map(|id| self.pool.get(id)).map(|entry| entry.envelope.len()).sum();
         let is_of_use = self.habits.may_send_unasked(bytes);
         self.habits.note_due(due);
-        if !is_of_use || (lone.is_none() && replica.has_backlog()) {
+        if !is_of_use {
             again.append(&mut new);
         }
         for (leader, ids) in by_leader(replica, new.clone()) {
@@ -172,7 +177,7 @@ impl<P: Peer> Lto<P> {
             self.habits.note_wanted(ids.len());
         }
         if leader != self.me {
-            self.forward(leader, &ids, to_validate);
+            self.forward(leader, &ids);
             self.outputs.extend((!large.is_empty()).then_some(Output::Send(leader, Message::Offer(large))));
         }
         self.note_placed(&ids);
@@ -182,7 +187,12 @@ impl<P: Peer> Lto<P> {
     fn spread(&mut self, replica: &Replica, mut ids: Vec<RequestId>) {
         let (config, committee) = (replica.config(), replica.params().committee);
         let is_term = config.is_lone() && config.ephemeral;
-        let has_room = (is_term && !replica.has_backlog()) || !self.habits.carries_most_of_the_load(committee.size());
+        // Clients call some nodes more than others, while buckets load all alike. So under load the leaders serve.
+        let has_room = if is_term {
+            !replica.has_backlog()
+        } else {
+            !replica.is_loaded() && !self.habits.carries_most_of_the_load(committee.size())
+        };
         ids.retain(|id| {
             let is_small = !self.is_large(id);
             let own =
@@ -203,7 +213,11 @@ impl<P: Peer> Lto<P> {
         for (peer, ids) in shares {
             self.habits.note_sent(peer, ids.len());
             // Under a lone leader every node validates them, to check its batches at once and to time it by them.
-            self.forward(peer, &ids, if is_term { to_validate } else { to_keep });
+            if is_term {
+                self.forward(peer, &ids);
+            } else {
+                self.send_envelopes(peer, &ids, |ids, envelopes| Message::Copies { ids, envelopes });
+            }
         }
     }
 
@@ -219,7 +233,7 @@ impl<P: Peer> Lto<P> {
     ) -> Result<(), Refused> {
         require(self.pool.quotas.has_room(from), "the pool holds all that it will of the sender's requests")?;
         ids.truncate(2 * WINDOW_REQUESTS);
-        ids.retain(|id| self.pool.get(id).is_none() && is_wanted(id));
+        ids.retain(|id| self.pool.get(id).is_none() && !self.admissions.has(&from, id) && is_wanted(id));
         if !ids.is_empty() {
             self.send(from, Message::Want(ids));
         }
@@ -228,15 +242,29 @@ impl<P: Peer> Lto<P> {
 
     pub(crate) fn on_want(&mut self, from: P, wanted: &[RequestId]) -> Result<(), Refused> {
         require(self.committee.contains(&from), "requests are offered only to consenters")?;
-        let held = wanted.iter().take(2 * WINDOW_REQUESTS).filter(|id| self.pool.get(id).is_some());
+        // An offer overtakes the envelopes that wait for the link.
+        let timeout = self.gauge.answer_timeout(from, self.least_answer_timeout());
+        let is_on_its_way = |entry: &Entry<P>| entry.sent.iter().any(|&(to, at)| to == from && self.now < at + timeout);
+        let held =
+            wanted.iter().take(2 * WINDOW_REQUESTS).filter(|id| self.pool.get(id).is_some_and(|it| !is_on_its_way(it)));
         let held: Vec<_> = held.copied().collect();
         self.habits.note_wanted(held.len());
-        self.forward(from, &held, to_validate);
+        self.forward(from, &held);
         self.forwarder.asked.extend(held);
         Ok(())
     }
 
-    fn forward(&mut self, to: P, wanted: &[RequestId], message: fn(Vec<RequestId>, Vec<Bytes>) -> Message) {
+    fn forward(&mut self, to: P, wanted: &[RequestId]) {
+        for id in wanted {
+            if let Some(entry) = self.pool.get_mut(id) {
+                entry.sent.retain(|(node, _)| *node != to);
+                entry.sent.push((to, self.now));
+            }
+        }
+        self.send_envelopes(to, wanted, |ids, envelopes| Message::Forward { ids, envelopes });
+    }
+
+    fn send_envelopes(&mut self, to: P, wanted: &[RequestId], message: fn(Vec<RequestId>, Vec<Bytes>) -> Message) {
         let (mut ids, mut envelopes, mut bytes) = (Vec::new(), Vec::new(), 0);
         for id in wanted {
             let Some(entry) = self.pool.get(id) else { continue };
@@ -252,14 +280,6 @@ impl<P: Peer> Lto<P> {
             self.send(to, message(ids, envelopes));
         }
     }
-}
-
-fn to_validate(ids: Vec<RequestId>, envelopes: Vec<Bytes>) -> Message {
-    Message::Forward { ids, envelopes }
-}
-
-fn to_keep(ids: Vec<RequestId>, envelopes: Vec<Bytes>) -> Message {
-    Message::Copies { ids, envelopes }
 }
 
 fn by_leader(replica: &Replica, ids: Vec<RequestId>) -> BTreeMap<NodeId, Vec<RequestId>> {

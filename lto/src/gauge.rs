@@ -29,6 +29,8 @@ struct Link {
     /// When the first probe since its last answer was sent.
     unanswered_since: Option<Time>,
     rate: Option<u64>,
+    /// The round trip as last read, if a queue on a full link explains it.
+    queue: Duration,
 }
 
 impl Link {
@@ -59,6 +61,13 @@ impl<P> Default for Gauge<P> {
 impl<P: Peer> Gauge<P> {
     pub fn set_nodes(&mut self, others: impl Iterator<Item = P>) {
         self.links = others.map(|node| (node, self.links.remove(&node).unwrap_or_default())).collect();
+    }
+
+    /// How long a source has to answer a fetch. Where links are slow or full, asking a second source would
+    /// only add to them.
+    pub fn answer_timeout(&self, source: P, least: Duration) -> Duration {
+        let queue = self.links.get(&source).map_or(Duration::ZERO, |link| link.queue);
+        self.reading.round_trip.max(queue).saturating_mul(3).clamp(least, least.saturating_mul(8))
     }
 
     pub fn note_exam(&mut self, took: Duration) {
@@ -126,6 +135,11 @@ impl<P: Peer> Lto<P> {
         if self.now >= self.gauge.next_reading_at {
             self.gauge.next_reading_at = self.now + PROBE_INTERVAL / 10;
             self.gauge.reading = self.gauge.read(self.now);
+            for (id, node) in replica.params().committee.nodes().zip(&self.committee) {
+                let Some(link) = self.gauge.links.get_mut(node) else { continue };
+                let is_queue = replica.is_loaded() && !replica.is_silent(id);
+                link.queue = if is_queue { link.round_trip(self.now) } else { Duration::ZERO };
+            }
             let limit = (2 * self.gauge.reading.round_trip).max(LEAST_DISTANCE);
             let is_distant = |node| self.gauge.links.get(node).is_some_and(|link| link.round_trip(self.now) > limit);
             replica
@@ -157,6 +171,14 @@ mod tests {
         assert_eq!(round_trip(&[Some(10), Some(5000), None, Some(30), Some(20), Some(40)]), 40);
         assert_eq!(round_trip(&[Some(10), None, Some(700)]), 700);
         assert_eq!(round_trip(&[Some(10), None, None]), 9000);
+    }
+
+    #[test]
+    fn a_queue_lengthens_the_wait_for_its_own_node_and_not_without_end() {
+        let (mut gauge, secs) = (Gauge::default(), Duration::from_secs);
+        gauge.set_nodes(0..3);
+        gauge.links.values_mut().zip([0, 2, 60]).for_each(|(link, queue)| link.queue = secs(queue));
+        assert_eq!([0, 1, 2].map(|node| gauge.answer_timeout(node, secs(1))), [1, 6, 8].map(secs));
     }
 
     #[test]

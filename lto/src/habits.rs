@@ -76,7 +76,7 @@ impl<P: Peer> Habits<P> {
     }
 
     pub fn others_have_them(&self) -> bool {
-        let may_tell = if self.lone_leader.is_some() { self.wanted.is_telling() } else { self.clients_send_here() };
+        let may_tell = if self.lone_leader.is_some() { self.wanted.is_telling() } else { self.gateways_call_here() };
         may_tell && !self.wanted.exceeds(MOSTLY_WANTED)
     }
 
@@ -85,15 +85,23 @@ impl<P: Peer> Habits<P> {
     pub fn may_send_unasked(&mut self, bytes: usize) -> bool {
         self.trial_bytes = self.trial_bytes.saturating_add(bytes);
         let may_try = self.lone_leader.is_some() && self.trial_bytes <= TRIAL_BYTES;
-        !self.others_have_them() && (may_try || !self.clients_send_here())
+        let suspects_gateway =
+            if self.lone_leader.is_some() { self.clients_send_here() } else { self.gateways_call_here() };
+        !self.others_have_them() && (may_try || !suspects_gateway)
     }
 
     pub fn carries_most_of_the_load(&self, nodes: usize) -> bool {
         self.own.is_telling() && self.own.exceeds(EVEN_SHARES / nodes as f32)
     }
 
-    pub fn note_submitted(&mut self) {
+    /// The same, once deliveries have shown it. A burst at one node is no gateway.
+    pub fn gateways_call_here(&self) -> bool {
+        if self.own.is_telling() { self.own.exceeds(MOSTLY_SUBMITTED) } else { self.clients_send_here() }
+    }
+
+    pub fn note_submitted(&mut self, is_ordered: bool) {
         self.submitted.add_part(1.0);
+        self.own.add_part(f32::from(is_ordered));
     }
 
     pub fn note_ordered(&mut self, count: usize, own: usize) {

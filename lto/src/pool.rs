@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use hashbrown::HashMap;
-use mir::{Request, RequestId};
+use mir::{Request, RequestId, Time};
 
 use crate::Peer;
 
 /// How much a node may hold for its own clients. Twice this is what it holds for each other node.
-pub const WINDOW_BYTES: usize = 32 << 20;
+pub const WINDOW_BYTES: usize = 48 << 20;
 pub const WINDOW_REQUESTS: usize = 16_384;
 
 pub(crate) struct Entry<P> {
@@ -21,6 +21,8 @@ pub(crate) struct Entry<P> {
     pub placed_in: Option<u64>,
     /// This node has sent it to all who will store it.
     pub is_spread: bool,
+    /// The nodes to which it was forwarded, and when.
+    pub sent: Vec<(P, Time)>,
     arrival: u64,
 }
 
@@ -57,6 +59,10 @@ impl<P: Peer> Pool<P> {
         ids.iter().rev().all(|id| self.entries.contains_key(id))
     }
 
+    pub fn forget_sent(&mut self, to: P) {
+        self.entries.values_mut().for_each(|entry| entry.sent.retain(|(node, _)| *node != to));
+    }
+
     pub fn forwarded(&self) -> usize {
         self.quotas.0.values().map(|usage| usage.requests).sum()
     }
@@ -75,7 +81,15 @@ impl<P: Peer> Pool<P> {
         self.arrivals += 1;
         self.entries.insert(
             request.id,
-            Entry { request, envelope, from, placed_in: None, is_spread: false, arrival: self.arrivals },
+            Entry {
+                request,
+                envelope,
+                from,
+                placed_in: None,
+                is_spread: false,
+                sent: Vec::new(),
+                arrival: self.arrivals,
+            },
         );
         from.is_none()
     }

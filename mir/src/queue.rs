@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 
 use crate::params::Params;
 use crate::summary::Kind;
-use crate::types::{RequestId, Time};
+use crate::types::{RequestId, Slot, Time};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
@@ -29,6 +29,7 @@ enum Place {
 struct Entry {
     request: Request,
     arrived: Time,
+    first_chance: Slot,
     place: Place,
 }
 
@@ -76,8 +77,14 @@ impl Queue {
         self.arrivals.iter().filter_map(|id| self.entries.get(id).map(|entry| (entry.request, entry.arrived)))
     }
 
-    pub fn add(&mut self, now: Time, request: Request, mine: bool) {
-        if self.entries.try_insert(request.id, Entry { request, arrived: now, place: Place::Elsewhere }).is_ok() {
+    /// The first slot for which nothing was proposed when this request came.
+    pub fn first_chance(&self, id: &RequestId) -> Slot {
+        self.entries.get(id).map_or(Slot(0), |entry| entry.first_chance)
+    }
+
+    pub fn add(&mut self, now: Time, first_chance: Slot, request: Request, mine: bool) {
+        let entry = Entry { request, arrived: now, first_chance, place: Place::Elsewhere };
+        if self.entries.try_insert(request.id, entry).is_ok() {
             self.arrivals.push_back(request.id);
             self.bytes += request.size;
             if mine {
@@ -165,7 +172,7 @@ mod tests {
     fn queue(requests: &[(u64, u64, Kind)]) -> Queue {
         let mut queue = Queue::default();
         for (&(client, size, kind), byte) in requests.iter().zip(0..) {
-            queue.add(Time::ZERO, Request { id: [byte; 32], client, size, kind }, true);
+            queue.add(Time::ZERO, Slot(0), Request { id: [byte; 32], client, size, kind }, true);
         }
         queue
     }

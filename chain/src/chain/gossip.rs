@@ -145,7 +145,7 @@ impl Chain {
         if let Some((node, replica)) = self.era.as_ref().and_then(|era| era.node(contact)).zip(self.replica.as_mut()) {
             replica.reconnected(node);
         }
-        self.lto.offer_again();
+        self.lto.reconnected(contact);
         self.send(contact, self.heartbeat(true));
     }
 
@@ -175,7 +175,7 @@ impl Chain {
         let (Some((_, status)), Some(voter), Some(replica)) = (in_my_era, voter, &mut self.replica) else { return };
         // A node drops the offers that reach it before its replica runs.
         if !replica.has_heard_from(voter) {
-            self.lto.offer_again();
+            self.lto.reconnected(from);
         }
         replica.receive_status(voter, status);
         if busy {

@@ -26,7 +26,7 @@ impl Chain {
         }
         let id = admitted.id();
         if admitted.request.kind == Kind::Ordinary {
-            self.lto.submitted(&id, &admitted.envelope);
+            self.lto.submitted(&id, &admitted.envelope, self.seen.contains(&id));
         }
         if self.seen.is_on_disk(&id) {
             self.answer(ticket, Ok(()));

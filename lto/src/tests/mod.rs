@@ -1,6 +1,7 @@
 //! One node, with the test playing the others. A body's "hash" here is its bytes, padded.
 
 mod checks;
+mod waste;
 
 use mir::{Delivery, Kind, NodeId, Slot, Summary};
 
@@ -64,7 +65,7 @@ fn keep(node: &mut Lto<char>, body: &str, held_by: impl Fn(char) -> &'static str
 fn only_the_missing_envelopes_are_fetched() {
     let mut node = node();
     hold(&mut node, "xz", Some('b'));
-    assert_eq!(keep(&mut node, "xyz", |_| "xyz"), [('b', vec![1])]);
+    assert_eq!(keep(&mut node, "xyz", |_| "xyz"), [('c', vec![1])]);
     assert_eq!(node.forwarded(), 0);
 }
 
@@ -72,14 +73,14 @@ fn only_the_missing_envelopes_are_fetched() {
 fn a_payload_held_under_another_signature_is_fetched_from_the_same_holder() {
     let mut node = node();
     hold(&mut node, "Xz", Some('b'));
-    assert_eq!(keep(&mut node, "xyz", |_| "xyz"), [('b', vec![1]), ('b', vec![])]);
+    assert_eq!(keep(&mut node, "xyz", |_| "xyz"), [('c', vec![1]), ('c', vec![])]);
 }
 
 #[test]
 fn a_holder_that_lies_or_lacks_the_body_is_passed_over() {
-    for at_b in ["xyq", "xy", ""] {
-        let fetches = keep(&mut node(), "xyz", |holder| if holder == 'b' { at_b } else { "xyz" });
-        assert_eq!(fetches, [('b', vec![]), ('c', vec![])]);
+    for at_c in ["xyq", "xy", ""] {
+        let fetches = keep(&mut node(), "xyz", |holder| if holder == 'c' { at_c } else { "xyz" });
+        assert_eq!(fetches, [('c', vec![]), ('b', vec![])]);
     }
 }
 
@@ -177,7 +178,7 @@ fn requests_that_their_leader_probably_has_are_offered_late_and_together() {
     for step in 0..100_u8 {
         node.set_time(Duration::from_millis(10) * step.into());
         let request = Request { id: [step; 32], client: 0, size: 1, kind: Kind::Ordinary };
-        node.submitted(&request.id, &Bytes::new());
+        node.submitted(&request.id, &Bytes::new(), false);
         node.add(request, Bytes::new(), None);
         for output in node.poll(None, false) {
             if let Output::Send('b', Message::Offer(ids)) = output {

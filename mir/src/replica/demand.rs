@@ -14,8 +14,10 @@ use crate::types::{NodeId, Slot};
 pub(super) struct Demand {
     /// This epoch has a batch with requests just before it.
     proposed: Slot,
-    /// This node has agreed to run these for a node that waits to vote or to lead again.
-    granted: Slot,
+    /// This node has agreed to run these for a node that waits to vote again.
+    to_unmute: Slot,
+    /// It has agreed to run these for a node that waits for the next epoch.
+    to_end_epoch: Slot,
     /// It has agreed to run these for a node that is stuck.
     seconded: Slot,
     /// More than f nodes want these, so the leaders fill them.
@@ -29,7 +31,11 @@ pub(super) struct Demand {
 impl Demand {
     /// A node's wait to vote again outlasts an epoch; nothing else does.
     pub fn begin_epoch(&mut self) {
-        *self = Self { granted: self.granted, ..Self::default() };
+        *self = Self { to_unmute: self.to_unmute, ..Self::default() };
+    }
+
+    fn granted(&self) -> Slot {
+        self.to_unmute.max(self.to_end_epoch)
     }
 
     pub fn note_batch(&mut self, slot: Slot) {
@@ -46,7 +52,7 @@ impl Demand {
 
     /// Until the node is back, one more fault may stop the channel, so these slots are run at full depth.
     pub fn is_urgent(&self, slot: Slot) -> bool {
-        slot < self.granted.min(self.shared)
+        slot < self.granted().min(self.shared)
     }
 }
 
@@ -71,7 +77,7 @@ impl Replica {
         // for in steps, and ends soon after the request is ordered.
         let step = self.pipeline() / 2;
         let for_overdue = self.rotation().end.min(Slot(self.next.0 - self.next.0 % step) + 2 * step);
-        self.demand.granted.max(self.demand.seconded).max(if self.has_overdue() { for_overdue } else { Slot(0) })
+        self.demand.granted().max(self.demand.seconded).max(if self.has_overdue() { for_overdue } else { Slot(0) })
     }
 
     pub(super) fn review_demand(&mut self) {
@@ -103,8 +109,9 @@ impl Replica {
             _ => self.awaits_next_epoch(node, &status).then(|| self.config.end(&self.params)),
         };
         let is_in_step = is_stuck && status.epoch == self.config.epoch && status.next == self.next;
-        if let Some(until) = to_return.filter(is_believable).filter(|&it| it > self.demand.granted.max(self.next)) {
-            self.demand.granted = until;
+        if let Some(until) = to_return.filter(is_believable).filter(|&it| it > self.demand.granted().max(self.next)) {
+            let is_muted = matches!(status.standing, Standing::Muted(_));
+            *(if is_muted { &mut self.demand.to_unmute } else { &mut self.demand.to_end_epoch }) = until;
         } else if is_in_step && status.wanted > self.wanted().max(self.next) {
             self.demand.seconded = status.wanted.min(self.next + self.params.rotation());
         } else {

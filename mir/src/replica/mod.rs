@@ -219,7 +219,7 @@ impl Replica {
 
     /// Adds a valid request whose body the caller holds, and that is not delivered.
     pub fn add_request(&mut self, request: Request) {
-        self.queue.add(self.now, request, self.leader_of(&request.id) == self.me);
+        self.queue.add(self.now, self.needed().max(self.next), request, self.leader_of(&request.id) == self.me);
         self.turnaround.note_request();
     }
 

@@ -17,8 +17,13 @@ const PIPELINE_ROUNDS: u64 = 8;
 const PIPELINE_SLOTS: u64 = 32;
 /// Peers pay for each block, so several leaders together cut partial batches no closer than this.
 const BLOCK_INTERVAL: Duration = Duration::from_millis(40);
+/// A block costs each node some work for every other node. With this much time for each, the cost of a lone leader's
+/// partial batches does not grow with the channel.
+const BLOCK_INTERVAL_PER_NODE: Duration = Duration::from_millis(5);
+/// Among several leaders: one batch that waits for its round, and one whose body travels meanwhile.
+const PARTIAL_BATCHES_UNDER_WAY: usize = 2;
 /// A batch that takes this many times as long as the fastest is waiting in a queue. More batches would only add to it.
-const CONGESTED_FACTOR: u32 = 2;
+const CONGESTED_FACTOR: u32 = 3;
 
 #[derive(Default)]
 pub(super) struct Pace {
@@ -144,7 +149,7 @@ impl Replica {
             return;
         }
         // A long link takes more than one pipeline to fill.
-        let depth = if self.pace.flows(self.now) && self.pace.fastest.is_some() { 2 } else { 1 };
+        let depth = if self.pace.flows(self.now) && self.pace.fastest.is_some() { CONGESTED_FACTOR.into() } else { 1 };
         let end = (self.next + depth * self.pipeline()).min(rotation.end).min(self.high_watermark());
         let mine = |slot: &Slot| self.config.leader_of_slot(*slot, &self.params) == Some(self.me);
         let Some(first) = self.next.until(end).find(mine) else { return };
@@ -180,11 +185,11 @@ impl Replica {
     /// `first` is this node's first undelivered slot.
     fn occasion_to_cut(&self, slot: Slot, first: Slot) -> Option<Occasion> {
         let is_run = self.demand.is_urgent(slot) || (slot == first && slot < self.demand.shared());
-        // A partial batch waits for the one before it, so batches grow with the load. A lone leader's need not, or a
-        // long link would slow the timer. Empty slots that are left over from a run must not be waited for.
+        // A partial batch waits for earlier ones, so batches grow with the load. A lone leader's need not, or a long
+        // link would slow the timer.
         let is_next_batch = slot == first
             || (self.config.is_lone() && self.pace.flows(self.now))
-            || (self.pace.cuts.is_empty() && first >= self.wanted());
+            || self.pace.cuts.len() < PARTIAL_BATCHES_UNDER_WAY;
         let is_full = self.has_requests() && self.queue.has_full_batch(&self.params);
         if slot >= self.next + self.pipeline() && !is_full {
             None
@@ -205,9 +210,12 @@ impl Replica {
     }
 
     /// The time from one of this leader's batches to its next partial one.
-    fn rest(&self) -> Duration {
-        let for_peers =
-            if self.config.is_lone() { Duration::ZERO } else { BLOCK_INTERVAL * self.config.round() as u32 };
-        for_peers.min(self.params.epoch_timeout / 4).max(self.params.batch_timer)
+    pub(super) fn rest(&self) -> Duration {
+        let least = if self.config.is_lone() {
+            BLOCK_INTERVAL_PER_NODE * self.params.committee.size() as u32
+        } else {
+            BLOCK_INTERVAL * self.config.round() as u32
+        };
+        least.min(self.params.epoch_timeout / 4).max(self.params.batch_timer)
     }
 }

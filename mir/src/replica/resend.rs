@@ -4,11 +4,12 @@
 use std::time::Duration;
 
 use super::Replica;
+use super::judge::YARDSTICKS_IN_A_MOVE;
 use crate::message::{Message, Status};
 use crate::proof::Checkpoint;
 use crate::types::{NodeId, Slot};
 
-/// A node that has not moved for this long is taken to have missed something.
+/// A node that has not moved for this long, or for as long as a move may take, is taken to have missed something.
 const STALL: Duration = Duration::from_millis(400);
 
 impl Replica {
@@ -40,6 +41,7 @@ impl Replica {
         if !self.params.committee.contains(from) || from == self.me {
             return;
         }
+        let stall = (self.yardstick.round_trip * YARDSTICKS_IN_A_MOVE).min(self.params.epoch_timeout).max(STALL);
         let peer = &mut self.roster[from];
         let before = peer.status.replace(status);
         peer.heard = self.now;
@@ -48,7 +50,7 @@ impl Replica {
             peer.stalled_since = self.now;
         }
         let arrived = before.is_none_or(|before| before.epoch != status.epoch && status.epoch == self.config.epoch);
-        let stalled = arrived || self.now >= peer.stalled_since + STALL;
+        let stalled = arrived || self.now >= peer.stalled_since + stall;
         if stalled {
             peer.stalled_since = self.now;
         }

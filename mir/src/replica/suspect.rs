@@ -20,6 +20,8 @@ use crate::types::{Epoch, NodeId, Slot, Time};
 const OVERDUE_SPREAD: usize = 4;
 /// To reach the leader, and to wait there until its previous batch is checked and delivered.
 const YARDSTICKS_TO_PROPOSE: u32 = 8;
+/// The same in rounds: one in which the request travels, one in which it waits, and the one that it is proposed in.
+const ROUNDS_TO_PROPOSE: u64 = 3;
 /// A leader's batches may have been cut before a request came, but not this many.
 const BATCHES_OF_A_CENSOR: u64 = 8;
 /// A node that others are ahead of more likely has a problem of its own, and waits this many timeouts.
@@ -110,7 +112,13 @@ impl Replica {
     fn find_overdue(&self) -> Vec<Request> {
         let limit = self.overdue_after();
         let old = self.queue.by_age().take_while(|(_, since)| self.now.saturating_sub(*since) > limit);
-        let mut old = old.map(|(request, _)| request).peekable();
+        // While batches are under way, a slow round is the load's doing or is on its leader's account. Empty slots
+        // would speed nothing up.
+        let (rounds, start) = (ROUNDS_TO_PROPOSE * self.config.round(), self.rotation().start);
+        let had_its_turn = |request: &Request| {
+            self.next >= self.needed().max(start).min(self.queue.first_chance(&request.id).max(start) + rounds)
+        };
+        let mut old = old.map(|(request, _)| request).take_while(had_its_turn).peekable();
         if self.closed || old.peek().is_none() {
             return Vec::new();
         }

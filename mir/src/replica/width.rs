@@ -65,6 +65,11 @@ impl Replica {
         self.load.has_backlog() || self.queue.backlogs(&self.params) > 0
     }
 
+    /// Whether there is a backlog, or was a lasting one a moment ago. A saturating load comes in waves.
+    pub fn is_loaded(&self) -> bool {
+        self.has_backlog() || self.load.is_high(self.now)
+    }
+
     /// Here or in the leaders' proposals, whichever are more.
     fn count_backlogs(&self) -> u64 {
         let (count, bytes) =

@@ -32,6 +32,13 @@ fn a_quiet_channel_makes_one_block_in_each_batch_timer_however_long_its_links() 
 }
 
 #[test]
+fn a_lone_leader_of_many_nodes_makes_fewer_blocks() {
+    let mut world = started(Setup { batch_timer: ms(50), ..Setup::real(16) });
+    trickle(&mut world, &[0], ms(20), 100);
+    assert!((20..30).contains(&world.height()), "{} blocks in 2 s", world.height());
+}
+
+#[test]
 fn a_lone_request_does_not_wait_for_the_batch_timer() {
     let mut world = started(Setup { batch_timer: secs(2), ..Setup::real(4) });
     assert!(trickle(&mut world, &[0, 1, 2, 3], secs(3), 8)[7] < ms(100));

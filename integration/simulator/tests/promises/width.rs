@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use chain::Message;
 use simulator::cast::Client;
-use simulator::{Fate, Feat, Setup, Trick, Weather, World, ms, secs};
+use simulator::{Fate, Feat, Saturation, Setup, Trick, Weather, World, ms, secs};
 
 use crate::{lone_leader, started, trickle, wait};
 
@@ -48,6 +48,19 @@ fn a_backlog_makes_all_lead_within_three_seconds_and_slack_makes_one_lead_again(
     world.run_for(secs(12));
     assert_eq!((leaders(&world), world.reached()[Feat::Ungracious]), (1, 0));
     world.settle();
+}
+
+#[test]
+fn a_load_that_jumps_reaches_most_of_its_peak_within_five_seconds() {
+    let mut world = started(slow_links());
+    trickle(&mut world, &[0, 1, 2, 3], ms(100), 30);
+    let (mut load, start) = (Saturation::new(400), world.now());
+    let [at_3, at_5, at_15] = [3, 5, 15].map(|seconds| {
+        load.run(&mut world, |now, _| now >= start + secs(seconds));
+        load.ordered() as f64
+    });
+    let (early, peak) = ((at_5 - at_3) / 2.0, (at_15 - at_5) / 10.0);
+    assert!(early >= 0.8 * peak && peak > 100.0, "{early} tx/s at first, and {peak} later");
 }
 
 #[test]

@@ -5,8 +5,10 @@
 //! - `stage`: that node, and the messages that the others can make.
 //! - `slots`, `epochs`, `memory`: the rules on votes, on epoch changes, and on what outlasts a restart or a wipe.
 //! - `terms`: the rules on lone leaders.
+//! - `load`: what a node must not add to links that are full.
 
 mod epochs;
+mod load;
 mod memory;
 mod slots;
 mod stage;
