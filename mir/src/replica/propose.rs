@@ -149,7 +149,7 @@ impl Replica {
             return;
         }
         // A long link takes more than one pipeline to fill.
-        let depth = if self.pace.flows(self.now) && self.pace.fastest.is_some() { CONGESTED_FACTOR.into() } else { 1 };
+        let depth = if self.pace.flows(self.now) && self.pace.fastest.is_some() { 2 } else { 1 };
         let end = (self.next + depth * self.pipeline()).min(rotation.end).min(self.high_watermark());
         let mine = |slot: &Slot| self.config.leader_of_slot(*slot, &self.params) == Some(self.me);
         let Some(first) = self.next.until(end).find(mine) else { return };
