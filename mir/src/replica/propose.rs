@@ -191,7 +191,8 @@ impl Replica {
             || (self.config.is_lone() && self.pace.flows(self.now))
             || self.pace.cuts.len() < PARTIAL_BATCHES_UNDER_WAY;
         let is_full = self.has_requests() && self.queue.has_full_batch(&self.params);
-        if slot >= self.next + self.pipeline() && !is_full {
+        // A leader that learns of decisions late must still fill the slots that others wait for, or it is blamed.
+        if slot >= (self.next + self.pipeline()).max(self.needed()) && !is_full {
             None
         } else if self.is_overloaded() && !self.pace.cuts.is_empty() {
             // Whatever it takes on now would stay on its own link, when the others could share it.
