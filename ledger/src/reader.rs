@@ -26,13 +26,22 @@ struct Shared {
     height: AtomicU64,
     floor: AtomicU64,
     may_shrink: AtomicBool,
+    has_read_a_body: AtomicBool,
     segments: OpenSegments,
 }
 
 impl Reader {
     pub(crate) fn new(files: Files, catalog: Catalog, recent: Recent) -> Reader {
-        let (height, floor, may_shrink) = Default::default();
-        Reader(Arc::new(Shared { catalog, recent, height, floor, may_shrink, segments: OpenSegments::new(files) }))
+        let (height, floor, may_shrink, has_read_a_body) = Default::default();
+        Reader(Arc::new(Shared {
+            catalog,
+            recent,
+            height,
+            floor,
+            may_shrink,
+            has_read_a_body,
+            segments: OpenSegments::new(files),
+        }))
     }
 
     pub(crate) fn recent(&self) -> &Recent {
@@ -55,6 +64,11 @@ impl Reader {
 
     pub(crate) fn set_may_shrink(&self, may_shrink: bool) {
         self.0.may_shrink.store(may_shrink, Ordering::Release);
+    }
+
+    /// Whether a body has been read since the last call.
+    pub(crate) fn take_has_read_a_body(&self) -> bool {
+        self.0.has_read_a_body.swap(false, Ordering::Relaxed)
     }
 
     /// Whether another call of [`Ledger::prune`](crate::Ledger::prune) may free room, even at the same floor.
@@ -153,6 +167,7 @@ impl Reader {
         data_hash: &Digest,
         read: impl Fn(Place) -> Result<Option<T>, Error>,
     ) -> Result<Option<T>, Error> {
+        self.0.has_read_a_body.store(true, Ordering::Relaxed);
         let mut current = self.place(data_hash)?;
         while let Some(place) = current {
             if let Some(body) = read(place)? {

@@ -158,6 +158,9 @@ impl Ledger {
             return Ok(());
         }
 
+        if self.reader.take_has_read_a_body() {
+            self.log.note_read();
+        }
         let proven = self.proven.max(height);
         let places = self.log.append(&records, Tally { count: proven, ..self.log.tally() })?;
         (self.tip, self.proven) = (tip, proven);

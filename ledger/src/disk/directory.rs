@@ -107,6 +107,15 @@ impl File for fs::File {
         Ok(())
     }
 
+    #[cfg(target_os = "linux")]
+    fn write_uncached(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        match super::direct::write(self, offset, parts) {
+            // The file system has no direct writes, or none of this alignment.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => File::write_at(self, offset, parts),
+            written => written,
+        }
+    }
+
     fn truncate(&self, length: u64) -> io::Result<()> {
         self.set_len(length)
     }

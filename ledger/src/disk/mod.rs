@@ -1,5 +1,7 @@
 //! The little that storage asks of a file system.
 
+#[cfg(target_os = "linux")]
+mod direct;
 mod directory;
 #[cfg(any(test, feature = "memory-disk"))]
 pub mod memory;
@@ -37,6 +39,10 @@ pub trait File: Send + Sync {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     /// Writes all the parts, one after another.
     fn write_at(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()>;
+    /// The same for many bytes that are unlikely to be read, and so need no place in memory.
+    fn write_uncached(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        self.write_at(offset, parts)
+    }
     fn truncate(&self, length: u64) -> io::Result<()>;
     /// After a failure, what was unsynced may still be read, yet never reach the disk.
     fn sync(&self) -> io::Result<()>;

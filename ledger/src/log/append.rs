@@ -15,6 +15,8 @@ static ZEROS: [u8; 256 << 10] = [0; 256 << 10];
 const SMALL_GROUP: u64 = 32 << 10;
 /// The padding is at most one part in this many of a file.
 const PADDING_SHARE: u64 = 8;
+/// Writing past the page cache takes one more trip to the disk, which only a group of this length repays.
+const LARGE_GROUP: u64 = 128 << 10;
 const MAX_PROBE: u64 = 16 << 20;
 
 #[derive(Clone, Copy)]
@@ -44,6 +46,8 @@ pub struct Log {
     /// The file's length with its padding.
     padded: u64,
     cached: Cached,
+    /// How much has been written since anything was read. Once that would fill the cache, caching is of no use.
+    unread: u64,
     /// Set while nothing after `synced` can be trusted.
     suspect: bool,
     /// A next file that could not be finished.
@@ -80,6 +84,7 @@ impl Log {
             tally,
             padded,
             cached: Cached::default(),
+            unread: 0,
             suspect: false,
             stillborn: None,
             attempted: 0,
@@ -98,6 +103,10 @@ impl Log {
     /// The end of the last group.
     pub fn end(&self) -> Position {
         self.at(self.synced)
+    }
+
+    pub fn note_read(&mut self) {
+        self.unread = 0;
     }
 
     /// Adds a group and a new tally: all of it, durably, or (after an error or a crash) perhaps none.
@@ -184,7 +193,12 @@ impl Log {
         let frames = headers.iter().zip(group());
         let parts =
             frames.flat_map(|(header, record)| iter::once(&header[..]).chain(record.parts.iter().map(|p| &p[..])));
-        self.file.write(start, parts)?;
+        if self.attempted >= LARGE_GROUP && self.unread >= self.tuning.cached {
+            self.file.write_uncached(start, parts)?;
+        } else {
+            self.file.write(start, parts)?;
+        }
+        self.unread += self.attempted;
         if self.tuning.pad && self.attempted <= SMALL_GROUP && end + FRAME_HEADER > self.padded {
             // In step with the file, so that an idle log stays small. Padding is only for speed, so it may fail.
             let zeros = &ZEROS[..ZEROS.len().min((end / PADDING_SHARE) as usize)];

@@ -108,6 +108,11 @@ impl Opened {
         self.file.write_at(offset, &mut parts).map_err(Error::io("write", &self.path))
     }
 
+    pub fn write_uncached<'a>(&self, offset: u64, parts: impl IntoIterator<Item = &'a [u8]>) -> Result<(), Error> {
+        let mut parts: Vec<_> = parts.into_iter().map(IoSlice::new).collect();
+        self.file.write_uncached(offset, &mut parts).map_err(Error::io("write", &self.path))
+    }
+
     pub fn truncate(&self, length: u64) -> Result<(), Error> {
         self.file.truncate(length).map_err(Error::io("truncate", &self.path))
     }
