@@ -162,6 +162,12 @@ impl Rules {
         self.config.msps().identity(identity).is_ok_and(|it| readers.is_some_and(|policy| policy.satisfied_by(&[it])))
     }
 
+    /// Whether admitting the envelope takes no more than its own signature's check.
+    pub fn is_quick(&self, opened: &Opened) -> bool {
+        opened.channel_header.r#type != HeaderType::ConfigUpdate as i32
+            && opened.signer().is_ok_and(|signer| self.config.msps().has_judged(&signer.creator))
+    }
+
     /// Whether the envelope may have an Idemix creator or signature, which take milliseconds to check.
     pub fn may_be_slow(&self, opened: &Opened) -> bool {
         let is_update = opened.channel_header.r#type == HeaderType::ConfigUpdate as i32;

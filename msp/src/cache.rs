@@ -50,6 +50,10 @@ impl<Scope: Copy + Eq + Hash, Value: Clone> Cache<Scope, Value> {
         }
     }
 
+    pub fn contains(&self, scope: Scope, key: &[u8]) -> bool {
+        self.get_or_compute(scope, key, || Err(())).is_ok()
+    }
+
     /// Computes outside any lock. Failures are not remembered.
     pub fn get_or_compute<E>(
         &self,

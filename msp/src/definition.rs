@@ -163,6 +163,10 @@ impl Msp {
         }
     }
 
+    pub(crate) fn has_judged_certificate(&self, id_bytes: &[u8]) -> bool {
+        IDENTITIES.contains(self.fingerprint, id_bytes)
+    }
+
     /// A member's certificate in the form that others compare.
     pub(crate) fn sanitize(&self, certificate: Certificate) -> Result<Certificate, Error> {
         match &self.kind {

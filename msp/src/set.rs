@@ -57,6 +57,11 @@ impl MspSet {
         msp.identity(&id_bytes)
     }
 
+    /// Whether this is a certificate that was seen lately, so that [`Self::identity`] has no chain to verify.
+    pub fn has_judged(&self, serialized: &[u8]) -> bool {
+        self.open(serialized).is_ok_and(|(msp, id_bytes)| msp.has_judged_certificate(&id_bytes))
+    }
+
     pub fn has_idemix(&self) -> bool {
         self.has_idemix
     }

@@ -18,6 +18,9 @@ use crate::channel::{Candidate, Channel, Input, Offer, Receipt, bad_request, che
 use crate::metrics::Metrics;
 use crate::registry::Registry;
 
+/// A larger message takes longer to hash than to verify.
+const SPOT_BYTES: usize = 32 << 10;
+
 /// The verdicts, and the channel's receipt if it has had the first of them already.
 pub type Check = BoxFuture<'static, (VecDeque<Checked>, Option<Receipt>)>;
 
@@ -34,6 +37,24 @@ pub enum Verdict {
     Admitted(Candidate),
     Refused(Refusal),
     NoEnvelope(tonic::Status),
+}
+
+/// Where a check runs, and so how long it may take.
+#[derive(Clone, Copy)]
+enum Place {
+    Spot,
+    Worker,
+    SlowTurn,
+}
+
+impl Place {
+    fn suits(self, channel: &Channel, opened: &Opened) -> bool {
+        match self {
+            Self::Spot => channel.rules().is_ok_and(|rules| rules.is_quick(opened)),
+            Self::Worker => !channel.rules().is_ok_and(|rules| rules.may_be_slow(opened)),
+            Self::SlowTurn => true,
+        }
+    }
 }
 
 /// A stream's messages, checked up to the first that is slow to check.
@@ -59,6 +80,13 @@ pub fn check(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check {
 /// As [`check`], for messages that have nothing unanswered before them, such as a gateway's only one. The worker itself
 /// offers them to their channel, and the stream sleeps until there is an answer.
 pub fn check_and_offer(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check {
+    if let [message] = &messages[..]
+        && message.len() <= SPOT_BYTES
+        && let Some(checked) =
+            registry.context().workers.on_the_spot(|| Checked::new(registry, message.clone(), Place::Spot))
+    {
+        return std::future::ready(([checked].into(), None)).boxed();
+    }
     let (shared, registry, (reply, receipt)) = (registry.clone(), registry.clone(), oneshot::channel());
     let begun = registry.context().workers.for_client(move || {
         let begun = Begun::new(&shared, messages);
@@ -78,7 +106,9 @@ pub fn check_and_offer(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check 
 impl Begun {
     fn new(registry: &Registry, messages: Vec<Bytes>) -> Self {
         let (mut checked, mut messages) = (VecDeque::with_capacity(messages.len()), messages.into_iter());
-        while let Some(next) = messages.as_slice().first().and_then(|it| Checked::new(registry, it.clone(), false)) {
+        while let Some(next) =
+            messages.as_slice().first().and_then(|it| Checked::new(registry, it.clone(), Place::Worker))
+        {
             checked.push_back(next);
             messages.next();
         }
@@ -94,7 +124,7 @@ impl Begun {
             }
             let shared = registry.clone();
             let check = registry.context().workers.for_slow_client(move || {
-                let checked = Checked::new(&shared, message, true).unwrap_or_else(Checked::failed);
+                let checked = Checked::new(&shared, message, Place::SlowTurn).unwrap_or_else(Checked::failed);
                 let other_nodes = match &checked.verdict {
                     Verdict::Admitted(it) => it.rules.config().consenters().len().saturating_sub(1),
                     _ => 0,
@@ -130,8 +160,8 @@ impl Group {
 }
 
 impl Checked {
-    /// `None` if the check is slow, and `may_be_slow` does not allow that.
-    fn new(registry: &Registry, message: Bytes, may_be_slow: bool) -> Option<Self> {
+    /// `None` if the check may take too long for this place.
+    fn new(registry: &Registry, message: Bytes, place: Place) -> Option<Self> {
         let began = Instant::now();
         let (mut channel, mut kind) = (None, None);
         let verdict = match parse_envelope(message.clone()).map(|envelope| (envelope.open(), envelope)) {
@@ -142,7 +172,7 @@ impl Checked {
                 channel = registry.get(&opened.channel_header.channel_id);
                 match &channel {
                     None => Verdict::Refused(no_such_channel()),
-                    Some(channel) if !may_be_slow && is_slow(channel, &opened) => return None,
+                    Some(channel) if !place.suits(channel, &opened) => return None,
                     Some(channel) => channel.admit(envelope, &opened).map_or_else(Verdict::Refused, Verdict::Admitted),
                 }
             }
@@ -161,8 +191,4 @@ impl Checked {
         let metrics = self.channel.as_ref().map_or(&metrics.unknown_channel, |channel| &channel.metrics);
         metrics.broadcast(self.kind, status, self.took, answered.map(|answered| answered - self.at));
     }
-}
-
-fn is_slow(channel: &Channel, opened: &Opened) -> bool {
-    channel.rules().is_ok_and(|rules| rules.may_be_slow(opened))
 }
