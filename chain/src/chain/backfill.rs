@@ -20,6 +20,8 @@ const ON_DEMAND: usize = 12;
 const SETTLE: Duration = Duration::from_millis(500);
 /// Finds the bodies that a reader has found damaged meanwhile.
 const PATROL: Duration = Duration::from_secs(10);
+/// The longest pause between two tries to salvage bodies.
+const LONGEST_SALVAGE_PAUSE: Duration = Duration::from_mins(10);
 
 #[derive(Default)]
 pub(super) struct Backfill {
@@ -29,6 +31,36 @@ pub(super) struct Backfill {
     whole_below: u64,
     incomplete: bool,
     config_retry_at: Time,
+    salvage: Salvage,
+}
+
+/// Asking for bodies that most nodes have pruned. A node with a lower floor may have them, or may never have had
+/// them, so the pauses grow while the oldest of them does not come.
+#[derive(Default)]
+struct Salvage {
+    /// The present pass over the ledger includes those bodies.
+    is_under_way: bool,
+    due: Time,
+    pause: Duration,
+    /// The first of them that the last try found missing.
+    oldest: Option<Digest>,
+    lowest_floor: u64,
+}
+
+impl Salvage {
+    /// A node that comes back with a lower floor is asked before it prunes.
+    fn note_lowest_floor(&mut self, floor: u64) {
+        if floor < self.lowest_floor {
+            *self = Self::default();
+        }
+        self.lowest_floor = floor;
+    }
+
+    fn note_oldest(&mut self, now: Time, oldest: Option<Digest>) {
+        let was_in_vain = oldest.is_some() && oldest == self.oldest;
+        self.pause = if was_in_vain { (2 * self.pause).clamp(SETTLE, LONGEST_SALVAGE_PAUSE) } else { Duration::ZERO };
+        (self.due, self.oldest) = (now + self.pause, oldest);
+    }
 }
 
 /// The next look at the ledger's list of missing bodies.
@@ -105,7 +137,10 @@ impl Chain {
             && self.backfill.queue.is_empty()
         {
             self.backfill.look = Look::UnderWay;
-            let obtainable_from = self.lowest_floor();
+            let (lowest_floor, salvage) = (self.lowest_floor(), &mut self.backfill.salvage);
+            salvage.note_lowest_floor(lowest_floor);
+            salvage.is_under_way = if first == 0 { self.now >= salvage.due } else { salvage.is_under_way };
+            let obtainable_from = if salvage.is_under_way { lowest_floor } else { self.common_floor() };
             self.run(Task::FindMissing(Search { first, obtainable_from, required_from: self.common_floor() }));
         }
     }
@@ -114,6 +149,10 @@ impl Chain {
         let is_whole = first == 0 && gaps.as_ref().is_some_and(|gaps| gaps.missing.is_empty());
         self.backfill.whole_below = gaps.as_ref().map_or(0, |gaps| gaps.whole_below);
         let missing = gaps.map(|gaps| gaps.missing).unwrap_or_default();
+        if first == 0 && self.backfill.salvage.is_under_way {
+            let oldest = missing.first().filter(|(number, _)| *number < self.common_floor());
+            self.backfill.salvage.note_oldest(self.now, oldest.map(|&(_, body)| body));
+        }
         let pause = if is_whole && height == self.pipeline.height() { PATROL } else { SETTLE };
         self.backfill.look = match missing.last().filter(|_| missing.len() >= MISSING_PAGE) {
             Some((last, _)) => Look::Due { at: self.now, first: last + 1 },

@@ -137,3 +137,25 @@ fn a_node_that_has_leapt_gives_up_the_bodies_that_all_have_pruned_meanwhile() {
     wait(&mut world, |world| world.missing_bodies(3) == 0);
     world.settle();
 }
+
+#[test]
+fn an_archive_asks_ever_more_rarely_for_bodies_that_nobody_has() {
+    let mut world = pruning(0);
+    // This one prunes nothing either, and never had those bodies.
+    (world.options(2).retention, world.options(2).backfill) = (Retention::default(), chain::Backfill::OnDemand);
+    world.options(3).retention = Retention::default();
+    for node in 2..4 {
+        world.restart(node);
+        world.run_for(secs(1));
+    }
+    world.filter(|_, to, message| match message {
+        Message::Lto(lto::Message::Fetch(_)) => Fate::Pass,
+        Message::Lto(lto::Message::Parts { envelopes, .. }) if envelopes.is_empty() => Fate::Pass,
+        Message::Lto(_) if to >= 2 => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    grow(&mut world, 10);
+    world.remove_filter();
+    world.settle();
+    assert!(world.missing_bodies(3) > 0);
+}
