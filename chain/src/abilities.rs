@@ -65,7 +65,14 @@ impl Announced {
     }
 
     pub fn census(&self, ability: Abilities) -> Census {
-        let count = |answer| self.0.values().filter(|known| known.map(|it| it.has(ability)) == answer).count();
-        Census { able: count(Some(true)), unable: count(Some(false)), unheard: count(None) }
+        let mut census = Census { able: 0, unable: 0, unheard: 0 };
+        for known in self.0.values() {
+            match known {
+                Some(abilities) if abilities.has(ability) => census.able += 1,
+                Some(_) => census.unable += 1,
+                None => census.unheard += 1,
+            }
+        }
+        census
     }
 }

@@ -212,9 +212,9 @@ impl<P: Peer> Assembly<P> {
         self.missing = self.parts.len();
         self.stage = Stage::Gathering { until: now, asked: None };
         let supplier = self.supplier.take();
-        if let Some(supplier) = supplier.filter(|_| used_pool) {
-            self.sources.push_front(supplier);
-        }
+        // The pool may have filled the last gap before any source answered.
+        let innocent = supplier.or(self.asked.last().map(|&(source, _)| source)).filter(|_| used_pool);
+        innocent.into_iter().for_each(|source| self.sources.push_front(source));
         supplier.filter(|_| !used_pool)
     }
 }

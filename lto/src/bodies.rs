@@ -30,7 +30,7 @@ const REMEMBERED_STORES: usize = 1024;
 pub(crate) struct Bodies<P> {
     /// By the summary's digest, or for a sealed block by the body's hash.
     assemblies: BTreeMap<Digest, Assembly<P>>,
-    /// Gaps that a client or another node is expected to fill: the assembly's key, and the position.
+    /// Gaps that a client or another node may fill before a fetch does: the assembly's key, and the position.
     awaited: HashMap<RequestId, (Digest, usize)>,
     /// The newest first, each with the time.
     stored: VecDeque<(Digest, Time)>,
@@ -211,8 +211,11 @@ impl<P: Peer> Lto<P> {
             }
             None => summary.ids().iter().map(part).collect(),
         };
+        if let Some(stale) = self.bodies.assemblies.get(&key) {
+            Bodies::stop_awaiting(&mut self.bodies.awaited, stale);
+        }
         let patience = if may_wait && ordinary { self.patience() } else { Duration::ZERO };
-        if !patience.is_zero() {
+        if ordinary {
             let gaps = summary.ids().iter().zip(&parts).enumerate().filter(|(_, (_, part))| part.is_none());
             self.bodies.awaited.extend(gaps.map(|(position, (id, _))| (*id, (key, position))));
         }
@@ -252,9 +255,11 @@ impl<P: Peer> Lto<P> {
                 }
                 distrusted.insert(source, self.now + timeout(source) * DISTRUSTED_TIMEOUTS);
             }
-            Bodies::stop_awaiting(awaited, assembly);
             match (assembly.purpose, assembly.sources.pop_front()) {
-                (Purpose::KeepIfHere, _) | (Purpose::Keep, None) => return false,
+                (Purpose::KeepIfHere, _) | (Purpose::Keep, None) => {
+                    Bodies::stop_awaiting(awaited, assembly);
+                    return false;
+                }
                 (Purpose::Check, None) => {
                     assembly.sources.extend(self.committee.iter().filter(|&&node| node != self.me));
                     assembly.stage = Stage::Gathering { until: self.now + RETRY, asked: None };
@@ -288,6 +293,7 @@ impl<P: Peer> Lto<P> {
         let index = assembly.asked.iter().position(|&(source, _)| source == from).ok_or("the sender was not asked")?;
         let (_, asked_at) = assembly.asked.swap_remove(index);
         self.gauge.note_transfer(from, size_of(&envelopes), self.now.saturating_sub(asked_at));
+        Bodies::stop_awaiting(&mut self.bodies.awaited, assembly);
         let is_whole = assembly.is_whole() || assembly.complete(from, fetch, envelopes);
         if is_whole || asked == Some(from) {
             assembly.stage = Stage::Gathering { until: self.now, asked: None };

@@ -69,7 +69,7 @@ impl Duties {
 impl<P: Peer> Lto<P> {
     /// Takes on a proposal. A designated checker votes once it has checked; any other node votes at once.
     pub fn proposed(&mut self, replica: &mut Replica, proposal: Proposal) {
-        self.note_placed(proposal.summary.ids());
+        self.note_batch(&proposal.summary);
         let committee = replica.params().committee;
         let is_me = |node: NodeId| self.committee[node.index()] == self.me;
         let rank = line_of_duty(committee, &replica.config().leaders, proposal.leader).position(is_me).unwrap_or(0);
@@ -84,7 +84,7 @@ impl<P: Peer> Lto<P> {
         self.duties.open.insert(proposal.claim, Duty { proposal, since: self.now, wave, started: false });
     }
 
-    /// Under load nobody sends copies. A fetch that waited for the delivery would leave the leader's link idle
+    /// Under load few requests come as copies. A fetch that waited for the delivery would leave the leader's link idle
     /// meanwhile, and hold up this node's readers afterwards.
     fn keep_early(&mut self, replica: &Replica, proposal: &Proposal) {
         let lacks_it = replica.is_loaded() && !replica.config().is_lone() && !self.habits.gateways_call_here();

@@ -1,4 +1,4 @@
-//! The paper's client's work: getting each request to its leader, and to the other nodes that will store it.
+//! The paper's client's work: getting each request to its leader.
 //!
 //! A request is sent at once where that is likely to be of use. Its id is offered first where it is not: when a peer's
 //! gateway has probably sent it to the leader too, when it is large, and when it may have been sent before.
@@ -7,11 +7,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
-use mir::{Kind, NodeId, Refused, Replica, RequestId, Time, require};
+use mir::{NodeId, Refused, Replica, RequestId, Summary, Time, require};
 
-use crate::duty::designated_checkers;
 use crate::message::{Message, Output};
-use crate::pool::{Entry, WINDOW_REQUESTS};
+use crate::pool::WINDOW_REQUESTS;
 use crate::{Lto, Peer};
 
 /// How long to wait for a client that sends to every node, before asking or telling another node.
@@ -78,13 +77,32 @@ impl<P: Peer> Lto<P> {
         self.forwarder.sweep_at = Some(self.now);
     }
 
+    /// Passes on now those of these requests that are this node's own: they will have another leader.
+    pub fn pass_on_again(&mut self, ids: &[RequestId]) {
+        if self.habits.others_have_them() {
+            return;
+        }
+        for id in ids {
+            if let Some(entry) = self.pool.get_mut(id).filter(|it| it.from.is_none() && it.placed_in.is_some()) {
+                entry.placed_in = None;
+                self.forwarder.schedule(self.now, *id, false);
+            }
+        }
+    }
+
     pub fn offer_to_all(&mut self, ids: Vec<RequestId>) {
         let others = self.committee.iter().filter(|&&node| node != self.me);
         self.outputs.extend(others.map(|&node| Output::Send(node, Message::Offer(ids.clone()))));
     }
 
+    /// Says that a batch is proposed, by this node or by another.
+    pub fn note_batch(&mut self, summary: &Summary) {
+        self.note_placed(summary.ids());
+        self.excess.note_batch(summary.size(), self.keepers.len(), self.committee.len());
+    }
+
     /// Spares these requests an offer: their leader has them.
-    pub fn note_placed(&mut self, ids: &[RequestId]) {
+    fn note_placed(&mut self, ids: &[RequestId]) {
         for id in ids {
             if let Some(entry) = self.pool.get_mut(id) {
                 entry.placed_in = Some(self.forwarder.rotation);
@@ -159,7 +177,7 @@ impl<P: Peer> Lto<P> {
             new.push(id);
         }
         let has_to_travel = |id: &&RequestId| {
-            replica.is_some_and(|it| it.config().is_lone() || self.committee[it.leader_of(id).index()] != self.me)
+            replica.is_some_and(|it| it.config().is_lone() || self.committee[it.destination(id).index()] != self.me)
         };
         let due = new.iter().filter(has_to_travel).count();
         if self.forwarder.sweep_at.take_if(|at| *at <= self.now).is_some() {
@@ -177,51 +195,14 @@ impl<P: Peer> Lto<P> {
             self.habits.note_wanted(ids.len());
         }
         if leader != self.me {
-            self.forward(leader, &ids);
+            let unsent = ids.iter().filter(|id| !self.is_on_its_way(id, leader));
+            self.forward(leader, &unsent.copied().collect::<Vec<_>>());
             self.outputs.extend((!large.is_empty()).then_some(Output::Send(leader, Message::Offer(large))));
         }
         self.note_placed(&ids);
     }
 
-    /// Sends this node's own requests to those who will store them, their leaders aside.
-    fn spread(&mut self, replica: &Replica, mut ids: Vec<RequestId>) {
-        let (config, committee) = (replica.config(), replica.params().committee);
-        let is_term = config.is_lone() && config.ephemeral;
-        // Clients call some nodes more than others, while buckets load all alike. So under load the leaders serve.
-        let has_room = if is_term {
-            !replica.has_backlog()
-        } else {
-            !replica.is_loaded() && !self.habits.carries_most_of_the_load(committee.size())
-        };
-        ids.retain(|id| {
-            let is_small = !self.is_large(id);
-            let own =
-                self.pool.get_mut(id).filter(|entry| entry.from.is_none() && entry.request.kind == Kind::Ordinary);
-            has_room && is_small && own.is_some_and(|entry| !std::mem::replace(&mut entry.is_spread, true))
-        });
-        let mut shares = BTreeMap::<P, Vec<RequestId>>::new();
-        for (leader, ids) in by_leader(replica, ids) {
-            let checkers = designated_checkers(committee, &config.leaders, leader);
-            for (node, &peer) in committee.nodes().zip(&self.committee) {
-                // Among several leaders, a checker fetches from the leader: its vote must not hang on a third node.
-                let has_use = if checkers.contains(&node) { is_term } else { self.keepers.contains(&peer) };
-                if has_use && node != leader && peer != self.me {
-                    shares.entry(peer).or_default().extend(&ids);
-                }
-            }
-        }
-        for (peer, ids) in shares {
-            self.habits.note_sent(peer, ids.len());
-            // Under a lone leader every node validates them, to check its batches at once and to time it by them.
-            if is_term {
-                self.forward(peer, &ids);
-            } else {
-                self.send_envelopes(peer, &ids, |ids, envelopes| Message::Copies { ids, envelopes });
-            }
-        }
-    }
-
-    fn is_large(&self, id: &RequestId) -> bool {
+    pub(crate) fn is_large(&self, id: &RequestId) -> bool {
         self.pool.get(id).is_some_and(|entry| entry.envelope.len() > UNASKED_BYTES)
     }
 
@@ -243,10 +224,10 @@ impl<P: Peer> Lto<P> {
     pub(crate) fn on_want(&mut self, from: P, wanted: &[RequestId]) -> Result<(), Refused> {
         require(self.committee.contains(&from), "requests are offered only to consenters")?;
         // An offer overtakes the envelopes that wait for the link.
-        let timeout = self.gauge.answer_timeout(from, self.least_answer_timeout());
-        let is_on_its_way = |entry: &Entry<P>| entry.sent.iter().any(|&(to, at)| to == from && self.now < at + timeout);
-        let held =
-            wanted.iter().take(2 * WINDOW_REQUESTS).filter(|id| self.pool.get(id).is_some_and(|it| !is_on_its_way(it)));
+        let held = wanted
+            .iter()
+            .take(2 * WINDOW_REQUESTS)
+            .filter(|id| self.pool.get(id).is_some() && !self.is_on_its_way(id, from));
         let held: Vec<_> = held.copied().collect();
         self.habits.note_wanted(held.len());
         self.forward(from, &held);
@@ -254,27 +235,32 @@ impl<P: Peer> Lto<P> {
         Ok(())
     }
 
-    fn forward(&mut self, to: P, wanted: &[RequestId]) {
-        for id in wanted {
-            if let Some(entry) = self.pool.get_mut(id) {
-                entry.sent.retain(|(node, _)| *node != to);
-                entry.sent.push((to, self.now));
-            }
-        }
+    fn is_on_its_way(&self, id: &RequestId, to: P) -> bool {
+        let sent_at = self.pool.get(id).and_then(|entry| entry.sent_at(to));
+        sent_at.is_some_and(|at| self.now < at + self.gauge.answer_timeout(to, self.least_answer_timeout()))
+    }
+
+    pub(crate) fn forward(&mut self, to: P, wanted: &[RequestId]) {
+        wanted.iter().for_each(|id| self.pool.note_sent(id, to, self.now));
         self.send_envelopes(to, wanted, |ids, envelopes| Message::Forward { ids, envelopes });
     }
 
-    fn send_envelopes(&mut self, to: P, wanted: &[RequestId], message: fn(Vec<RequestId>, Vec<Bytes>) -> Message) {
+    pub(crate) fn send_envelopes(
+        &mut self,
+        to: P,
+        wanted: &[RequestId],
+        message: fn(Vec<RequestId>, Vec<Bytes>) -> Message,
+    ) {
         let (mut ids, mut envelopes, mut bytes) = (Vec::new(), Vec::new(), 0);
         for id in wanted {
-            let Some(entry) = self.pool.get(id) else { continue };
-            if bytes + entry.envelope.len() > FORWARD_BYTES && !ids.is_empty() {
-                self.outputs.push(Output::Send(to, message(std::mem::take(&mut ids), std::mem::take(&mut envelopes))));
+            let Some(envelope) = self.pool.get(id).map(|entry| entry.envelope.clone()) else { continue };
+            if bytes + envelope.len() > FORWARD_BYTES && !ids.is_empty() {
+                self.send(to, message(std::mem::take(&mut ids), std::mem::take(&mut envelopes)));
                 bytes = 0;
             }
-            bytes += entry.envelope.len();
+            bytes += envelope.len();
             ids.push(*id);
-            envelopes.push(entry.envelope.clone());
+            envelopes.push(envelope);
         }
         if !ids.is_empty() {
             self.send(to, message(ids, envelopes));
@@ -282,8 +268,8 @@ impl<P: Peer> Lto<P> {
     }
 }
 
-fn by_leader(replica: &Replica, ids: Vec<RequestId>) -> BTreeMap<NodeId, Vec<RequestId>> {
+pub(crate) fn by_leader(replica: &Replica, ids: Vec<RequestId>) -> BTreeMap<NodeId, Vec<RequestId>> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
-    ids.into_iter().for_each(|id| groups.entry(replica.leader_of(&id)).or_default().push(id));
+    ids.into_iter().for_each(|id| groups.entry(replica.destination(&id)).or_default().push(id));
     groups
 }

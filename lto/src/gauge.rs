@@ -70,6 +70,12 @@ impl<P: Peer> Gauge<P> {
         self.reading.round_trip.max(queue).saturating_mul(3).clamp(least, least.saturating_mul(8))
     }
 
+    /// What a node's last answer took, or its next has taken so far. On full links that is its queue.
+    pub fn present_round_trip(&self, now: Time, node: P) -> Option<Duration> {
+        let link = self.links.get(&node)?;
+        link.round_trips.front().copied().max(link.unanswered_since.map(|since| now.saturating_sub(since)))
+    }
+
     pub fn note_exam(&mut self, took: Duration) {
         self.exams.add(took);
     }
@@ -120,18 +126,21 @@ impl<P: Peer> Lto<P> {
         self.gauge.reading
     }
 
-    /// Call this only while there is work, so that an idle channel costs nothing.
-    pub(crate) fn measure(&mut self, replica: &mut Replica) {
-        if self.now >= self.gauge.next_probe_at {
-            self.gauge.next_probe_at = self.now + PROBE_INTERVAL;
-            let mut key = Digest::default();
-            key[..8].copy_from_slice(&(self.now.as_micros() as u64).to_be_bytes());
-            for (&node, link) in &mut self.gauge.links {
-                link.unanswered_since.get_or_insert(self.now);
-                let probe = Fetch { key, body: NO_BODY, positions: Vec::new() };
-                self.outputs.push(crate::Output::Send(node, Message::Fetch(probe)));
-            }
+    /// The probes that are due. Call this with each heartbeat while there is work, so that they share its packets
+    /// and an idle channel costs nothing.
+    pub fn probes(&mut self) -> Option<(Vec<P>, Message)> {
+        if self.now < self.gauge.next_probe_at {
+            return None;
         }
+        self.gauge.next_probe_at = self.now + PROBE_INTERVAL;
+        self.gauge.links.values_mut().for_each(|link| _ = link.unanswered_since.get_or_insert(self.now));
+        let mut key = Digest::default();
+        key[..8].copy_from_slice(&(self.now.as_micros() as u64).to_be_bytes());
+        let probe = Fetch { key, body: NO_BODY, positions: Vec::new() };
+        Some((self.gauge.links.keys().copied().collect(), Message::Fetch(probe)))
+    }
+
+    pub(crate) fn measure(&mut self, replica: &mut Replica) {
         if self.now >= self.gauge.next_reading_at {
             self.gauge.next_reading_at = self.now + PROBE_INTERVAL / 10;
             self.gauge.reading = self.gauge.read(self.now);

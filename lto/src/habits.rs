@@ -15,8 +15,6 @@ const TELLING: f32 = 20.0;
 const MOSTLY_SUBMITTED: f32 = 0.7;
 /// Leaders that lack this much of what this node has for them are not served by those gateways.
 const MOSTLY_WANTED: f32 = 0.6;
-/// With more than this many times an even share of the requests, a node's own link is the first to fill.
-const EVEN_SHARES: f32 = 2.0;
 /// How much is sent unasked from one delivery to the next, while a gateway may be making it needless.
 const TRIAL_BYTES: usize = 256 << 10;
 /// How many of its latest requests a lone leader lets one node call needless.
@@ -90,11 +88,7 @@ impl<P: Peer> Habits<P> {
         !self.others_have_them() && (may_try || !suspects_gateway)
     }
 
-    pub fn carries_most_of_the_load(&self, nodes: usize) -> bool {
-        self.own.is_telling() && self.own.exceeds(EVEN_SHARES / nodes as f32)
-    }
-
-    /// The same, once deliveries have shown it. A burst at one node is no gateway.
+    /// As `clients_send_here`, once deliveries have shown it. A burst at one node is no gateway.
     pub fn gateways_call_here(&self) -> bool {
         if self.own.is_telling() { self.own.exceeds(MOSTLY_SUBMITTED) } else { self.clients_send_here() }
     }

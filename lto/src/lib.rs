@@ -5,7 +5,7 @@
 //!
 //! - `message`: what nodes exchange, and what the caller is asked to do.
 //! - `pool`: the requests that this node holds, and how much each other node may add.
-//! - `forward`: getting a request to those who need it.
+//! - `forward`: getting a request to its leader. `spread`: and to the others who will store it.
 //! - `copies`: requests that are sent ahead to the nodes that will only store them.
 //! - `habits`: learning how clients send.
 //! - `admit`: validating what other nodes forward, within what each has earned.
@@ -26,6 +26,7 @@ mod habits;
 mod message;
 mod pool;
 mod serve;
+mod spread;
 
 use std::time::Duration;
 
@@ -75,6 +76,7 @@ pub struct Lto<P> {
     habits: habits::Habits<P>,
     admissions: admit::Admissions<P>,
     copies: copies::Copies<P>,
+    excess: spread::Excess,
     /// The other consenters that keep every body, and want copies.
     keepers: Vec<P>,
     gauge: gauge::Gauge<P>,
@@ -99,6 +101,7 @@ impl<P: Peer> Lto<P> {
             habits: Default::default(),
             admissions: Default::default(),
             copies: Default::default(),
+            excess: Default::default(),
             keepers: Vec::new(),
             gauge: Default::default(),
             duties: Default::default(),
@@ -213,6 +216,7 @@ impl<P: Peer> Lto<P> {
     }
 
     fn send(&mut self, to: P, message: Message) {
+        self.excess.note_sent(message::size_of(message.envelopes()));
         self.outputs.push(Output::Send(to, message));
     }
 }

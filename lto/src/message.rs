@@ -32,6 +32,17 @@ pub enum Message {
     Needless(u32),
 }
 
+impl Message {
+    pub(crate) fn envelopes(&self) -> &[Bytes] {
+        match self {
+            Self::Forward { envelopes, .. } | Self::Parts { envelopes, .. } | Self::Copies { envelopes, .. } => {
+                envelopes
+            }
+            Self::Offer(_) | Self::Want(_) | Self::Fetch(_) | Self::Needless(_) => &[],
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fetch {
     /// The asker's own name for what it is rebuilding.

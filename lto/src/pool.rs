@@ -22,8 +22,14 @@ pub(crate) struct Entry<P> {
     /// This node has sent it to all who will store it.
     pub is_spread: bool,
     /// The nodes to which it was forwarded, and when.
-    pub sent: Vec<(P, Time)>,
+    sent: Vec<(P, Time)>,
     arrival: u64,
+}
+
+impl<P: Peer> Entry<P> {
+    pub fn sent_at(&self, to: P) -> Option<Time> {
+        self.sent.iter().find(|(node, _)| *node == to).map(|&(_, at)| at)
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -37,11 +43,13 @@ pub(crate) struct Pool<P> {
     /// What each other node has here, or on its way through validation.
     pub quotas: Quotas<P>,
     arrivals: u64,
+    /// The entries' sizes, each once for every node to which it was forwarded.
+    sent_bytes: u64,
 }
 
 impl<P> Default for Pool<P> {
     fn default() -> Self {
-        Self { entries: HashMap::new(), quotas: Quotas::default(), arrivals: 0 }
+        Self { entries: HashMap::new(), quotas: Quotas::default(), arrivals: 0, sent_bytes: 0 }
     }
 }
 
@@ -60,7 +68,23 @@ impl<P: Peer> Pool<P> {
     }
 
     pub fn forget_sent(&mut self, to: P) {
-        self.entries.values_mut().for_each(|entry| entry.sent.retain(|(node, _)| *node != to));
+        for entry in self.entries.values_mut() {
+            self.sent_bytes -= entry.request.size * entry.sent.extract_if(.., |(node, _)| *node == to).count() as u64;
+        }
+    }
+
+    pub fn note_sent(&mut self, id: &RequestId, to: P, now: Time) {
+        let Some(entry) = self.entries.get_mut(id) else { return };
+        if let Some((_, at)) = entry.sent.iter_mut().find(|(node, _)| *node == to) {
+            *at = now;
+        } else {
+            entry.sent.push((to, now));
+            self.sent_bytes += entry.request.size;
+        }
+    }
+
+    pub fn sent_bytes(&self) -> u64 {
+        self.sent_bytes
     }
 
     pub fn forwarded(&self) -> usize {
@@ -95,8 +119,10 @@ impl<P: Peer> Pool<P> {
     }
 
     pub fn remove(&mut self, id: &RequestId) {
-        if let Some(Entry { from: Some(source), envelope, .. }) = self.entries.remove(id) {
-            self.quotas.release(source, 1, envelope.len());
+        let Some(entry) = self.entries.remove(id) else { return };
+        self.sent_bytes -= entry.request.size * entry.sent.len() as u64;
+        if let Some(source) = entry.from {
+            self.quotas.release(source, 1, entry.envelope.len());
         }
     }
 

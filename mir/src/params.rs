@@ -102,10 +102,19 @@ impl Params {
     /// How many backlogs so much pending work amounts to. One is more than a batch, and enough to fill a link or a
     /// core. Where batches are tiny, a few are in flight at any load, and a lone leader runs out of slots first.
     pub(crate) fn backlogs(&self, requests: usize, bytes: u64) -> u64 {
+        let by_count = requests.saturating_sub(1) as u64 / self.just_below_a_backlog(self.batch_count as u64);
+        let by_size = if requests > 1 { bytes.saturating_sub(1) / self.backlog_bytes() } else { 0 };
+        by_count.max(by_size)
+    }
+
+    /// More pending bytes than this are a backlog.
+    pub fn backlog_bytes(&self) -> u64 {
+        self.just_below_a_backlog(self.batch_bytes)
+    }
+
+    fn just_below_a_backlog(&self, in_a_batch: u64) -> u64 {
         let batches = (self.least_backlog / self.batch_count.max(1)).clamp(1, MOST_BATCHES_BELOW_A_BACKLOG) as u64;
-        let times_over = |amount: u64, batch: u64| amount.saturating_sub(1) / batch.saturating_mul(batches).max(1);
-        let by_size = if requests > 1 { times_over(bytes, self.batch_bytes) } else { 0 };
-        times_over(requests as u64, self.batch_count as u64).max(by_size)
+        in_a_batch.saturating_mul(batches).max(1)
     }
 
     /// An epoch with this many leaders has no end.

@@ -131,9 +131,9 @@ impl Queue {
     }
 
     /// Takes one request from each client in turn, until the next would not fit.
-    pub fn cut(&mut self, params: &Params) -> Vec<RequestId> {
+    pub fn cut(&mut self, most_requests: usize, most_bytes: u64) -> Vec<RequestId> {
         let (mut ids, mut bytes) = (Vec::new(), 0);
-        while ids.len() < params.batch_count {
+        while ids.len() < most_requests {
             let Some(&client) = self.turns.front() else { break };
             let line = self.lines.entry(client).or_default();
             let Some(&id) = line.front() else {
@@ -147,7 +147,7 @@ impl Queue {
             };
             let alone = entry.request.kind == Kind::Config;
             bytes += entry.request.size;
-            if !ids.is_empty() && (alone || bytes > params.batch_bytes) {
+            if !ids.is_empty() && (alone || bytes > most_bytes) {
                 break;
             }
             line.pop_front();
@@ -167,7 +167,6 @@ impl Queue {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::replica::tests::params;
 
     fn queue(requests: &[(u64, u64, Kind)]) -> Queue {
         let mut queue = Queue::default();
@@ -178,7 +177,7 @@ mod tests {
     }
 
     fn cut(queue: &mut Queue) -> Vec<u8> {
-        queue.cut(&Params { batch_count: 4, batch_bytes: 100, ..params(4) }).iter().map(|id| id[0]).collect()
+        queue.cut(4, 100).iter().map(|id| id[0]).collect()
     }
 
     #[test]

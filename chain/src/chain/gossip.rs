@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mir::{Committee, NodeId, Standing, Tail, Time};
+use mir::{Committee, NodeId, Replica, Standing, Tail, Time};
 
 use super::Chain;
 use crate::abilities::Abilities;
-use crate::interface::KeyId;
+use crate::interface::{Action, KeyId};
 use crate::message::{Heartbeat, Holdings, Message};
 
 const BUSY_INTERVAL: Duration = Duration::from_millis(250);
@@ -37,7 +37,10 @@ pub(super) struct Gossip {
     contacts: BTreeMap<KeyId, Option<Heard>>,
     /// When each of the previous era's consenters last called. They may hold bodies that no contact has yet.
     removed: BTreeMap<KeyId, Time>,
+    has_heard_of_pruning: bool,
     sent_at: Time,
+    /// When this node last sent all others a vote or a heartbeat.
+    spoke_at: Time,
     busy_until: Time,
     /// A heartbeat is due at once; and whether it asks for replies.
     announcement: Option<bool>,
@@ -87,6 +90,15 @@ impl Gossip {
         self.heard().filter(|(_, heard)| heard.is_on_another_chain).map(|(key, _)| key).collect()
     }
 
+    /// Until then, no turn need compare floors.
+    pub fn has_heard_of_pruning(&self) -> bool {
+        self.has_heard_of_pruning
+    }
+
+    pub fn note_vote(&mut self, now: Time) {
+        self.spoke_at = now;
+    }
+
     pub fn announce(&mut self, wants_reply: bool) {
         self.announcement = Some(wants_reply || self.announcement == Some(true));
     }
@@ -111,15 +123,20 @@ impl Chain {
         })
     }
 
-    pub(super) fn next_heartbeat(&self) -> Time {
-        let interval = if self.now < self.gossip.busy_until || self.backfill.is_busy() {
+    fn heartbeat_interval(&self) -> Duration {
+        if self.now < self.gossip.busy_until || self.backfill.is_busy() {
             BUSY_INTERVAL.min(self.options.epoch_timeout / 8)
         } else if self.replica.is_none() {
             FOLLOWER_INTERVAL
         } else {
             IDLE_INTERVAL
-        };
-        self.gossip.sent_at + interval
+        }
+    }
+
+    /// A vote is a sign of life too. So while votes flow, a heartbeat that is due waits to share the packets of the next.
+    pub(super) fn next_heartbeat(&self) -> Time {
+        let (Gossip { sent_at, spoke_at, .. }, interval) = (&self.gossip, self.heartbeat_interval());
+        if *spoke_at >= *sent_at + interval { *spoke_at } else { *spoke_at + interval }
     }
 
     pub(super) fn beat(&mut self) {
@@ -128,8 +145,12 @@ impl Chain {
         }
         let announcement = self.gossip.announcement.take();
         if announcement.is_some() || self.now >= self.next_heartbeat() {
-            self.gossip.sent_at = self.now;
+            (self.gossip.sent_at, self.gossip.spoke_at) = (self.now, self.now);
             self.send_to_all(self.heartbeat(announcement == Some(true) || self.may_be_outsider()));
+            let has_work = self.replica.as_ref().is_some_and(Replica::is_busy);
+            if let Some((to, probe)) = has_work.then(|| self.lto.probes()).flatten() {
+                self.actions.push(Action::Send { to, message: Message::Lto(probe) });
+            }
         }
     }
 
@@ -170,6 +191,7 @@ impl Chain {
         let votes = mir.is_some_and(|(_, status)| status.standing == Standing::Voting);
         let stalled_since = if stalled { self.now } else { stalled_since };
         *heard = Some(Heard { height, holdings, at: self.now, votes, stalled_since, is_on_another_chain });
+        self.gossip.has_heard_of_pruning |= holdings.is_some_and(|it| it.floor > 0);
         self.compare_tips();
 
         let (Some((_, status)), Some(voter), Some(replica)) = (in_my_era, voter, &mut self.replica) else { return };

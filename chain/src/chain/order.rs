@@ -57,7 +57,7 @@ impl Chain {
         let Some(replica) = self.replica.as_mut().filter(|_| life == self.life) else { return };
         let Some((summary, envelopes)) = batch else { return replica.propose(cut, Summary::empty()) };
         self.lto.store(summary.body(), envelopes);
-        self.lto.note_placed(summary.ids());
+        self.lto.note_batch(&summary);
         replica.propose(cut, summary);
     }
 
@@ -77,6 +77,7 @@ impl Chain {
             },
             mir::Output::Proposed(proposal) => self.lto.proposed(replica, proposal),
             mir::Output::Rotated => self.lto.offer_again(),
+            mir::Output::LeftOver(ids) => self.lto.pass_on_again(&ids),
             mir::Output::Overdue(ids) => self.lto.offer_to_all(ids),
             mir::Output::Remind(ids) => self.lto.remind(ids),
             mir::Output::Notice(notice) => self.on_notice(notice),
@@ -105,6 +106,7 @@ impl Chain {
             To::Node(node) if Some(node) == era.me() => self.loopback.push_back((hash, message)),
             To::Node(node) => self.send(era.nodes[node.index()], Message::Mir { era: hash, message }),
             To::All => {
+                self.gossip.note_vote(self.now);
                 self.loopback.push_back((hash, message.clone()));
                 self.send_to_all(Message::Mir { era: hash, message });
             }

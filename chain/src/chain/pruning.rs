@@ -104,6 +104,9 @@ impl Chain {
 
     /// The highest floor that some correct contact has. Below it, that node no longer vouches for any body.
     pub(super) fn common_floor(&self) -> u64 {
+        if !self.gossip.has_heard_of_pruning() {
+            return 0;
+        }
         let mut floors: Vec<_> = self.gossip.heard().filter_map(|(_, heard)| Some(heard.holdings?.floor)).collect();
         floors.sort_unstable();
         floors.into_iter().nth_back(self.faults()).unwrap_or(0)

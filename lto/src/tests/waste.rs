@@ -36,3 +36,25 @@ fn a_body_that_was_just_stored_is_checked_without_a_fetch() {
     let validates = |it: &_| matches!(it, Output::Examine(Exam { question: Question::AreRequests(..), .. }));
     assert!(node.poll(None, false).iter().any(validates));
 }
+
+#[test]
+fn a_request_that_overtakes_the_answer_to_a_fetch_completes_the_body() {
+    let (mut node, body) = (node(), envelopes("x"));
+    let summary = Summary::new(Kind::Ordinary, body.iter().map(id).collect(), hash(&body), 1);
+    node.rebuild(summary, assembly::Purpose::Check, ['b'].into(), false);
+    assert!(matches!(node.poll(None, false)[..], [Output::Send('b', Message::Fetch(_))]));
+    hold(&mut node, "x", Some('c'));
+    assert!(matches!(node.poll(None, false)[..], [Output::Examine(_)]));
+}
+
+#[test]
+fn a_source_is_asked_again_if_what_overtook_its_answer_has_another_signature() {
+    let (mut node, body) = (node(), envelopes("x"));
+    let summary = Summary::new(Kind::Ordinary, body.iter().map(id).collect(), hash(&body), 1);
+    node.rebuild(summary, assembly::Purpose::Check, ['b', 'c'].into(), false);
+    node.poll(None, false);
+    hold(&mut node, "X", Some('c'));
+    let [Output::Examine(exam)] = &node.poll(None, false)[..] else { panic!("the body is not examined") };
+    node.examined(exam.answer(false));
+    assert!(matches!(node.poll(None, false)[..], [Output::Send('b', Message::Fetch(_))]));
+}

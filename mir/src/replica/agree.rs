@@ -222,7 +222,7 @@ impl Replica {
 
     fn note_batch_decided(&mut self, slot: Slot) {
         self.demand.note_batch(slot);
-        self.pace.note_decided(self.now, slot);
+        self.pace.note_decided(self.now, slot, self.size_of_batch(slot));
         // A batch beyond the pipeline shows no leader to be late, since none may have got that far.
         if slot > self.next && slot < self.next + self.pipeline() {
             self.overtakers.note(slot, self.now);

@@ -2,6 +2,7 @@
 //!
 //! - `demand`: how far slots must be run, with or without requests.
 //! - `propose`: when a leader cuts a batch.
+//! - `rotation`: the buckets pass to other leaders.
 //! - `agree`: PRE-PREPARE, PREPARE and COMMIT.
 //! - `ask`: asking for what was missed.
 //! - `deliver`: from decided slots to an order without duplicates.
@@ -29,6 +30,7 @@ mod lone;
 mod propose;
 mod recover;
 mod resend;
+mod rotation;
 mod standing;
 mod succession;
 mod suspect;
@@ -74,6 +76,8 @@ pub enum Output {
     Proposed(Proposal),
     /// The buckets have other leaders now.
     Rotated,
+    /// No batch of this rotation holds these requests. Get them to their [next leaders](Replica::destination).
+    LeftOver(Vec<RequestId>),
     /// These requests have waited too long. Get them to every node.
     Overdue(Vec<RequestId>),
     /// The lone leader should have proposed these requests by now. See that it has them.
@@ -147,6 +151,7 @@ pub struct Replica {
     demand: demand::Demand,
     gaps: ask::Gaps,
     pace: propose::Pace,
+    buckets: rotation::Buckets,
     watch: suspect::Watch,
     change: epoch_change::Change,
     checkpoints: checkpoint::Checkpoints,
@@ -193,6 +198,7 @@ impl Replica {
             demand: Default::default(),
             gaps: Default::default(),
             pace: Default::default(),
+            buckets: Default::default(),
             watch: Default::default(),
             change: Default::default(),
             checkpoints: Default::default(),
@@ -266,6 +272,7 @@ impl Replica {
             self.ticked_at = self.now;
         }
         self.cut_batches();
+        self.report_leftovers();
         std::mem::take(&mut self.outputs)
     }
 
@@ -280,8 +287,8 @@ impl Replica {
         !self.queue.is_empty() || wants_slots || self.expects_progress() || self.standing != Standing::Voting
     }
 
-    /// The leader to which a request should go now.
-    pub fn leader_of(&self, id: &RequestId) -> NodeId {
+    /// The leader that may propose a request now.
+    fn leader_of(&self, id: &RequestId) -> NodeId {
         self.config.leader_of_request(id, self.next, &self.params)
     }
 

@@ -1,14 +1,13 @@
 //! When a leader cuts a batch.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::time::Duration;
 
 use super::{Cut, Output, Replica};
 use crate::message::Message;
 use crate::proof::Claim;
 use crate::summary::Summary;
-use crate::types::{Epoch, RequestId, Slot, Time};
+use crate::types::{RequestId, Slot, Time};
 
 /// How many rounds of slots may be undelivered at once. More would fill a longer link, but a request that is in
 /// the pipeline no longer yields to another client's.
@@ -19,11 +18,15 @@ const PIPELINE_SLOTS: u64 = 32;
 const BLOCK_INTERVAL: Duration = Duration::from_millis(40);
 /// A block costs each node some work for every other node. With this much time for each, the cost of a lone leader's
 /// partial batches does not grow with the channel.
-const BLOCK_INTERVAL_PER_NODE: Duration = Duration::from_millis(5);
-/// Among several leaders: one batch that waits for its round, and one whose body travels meanwhile.
-const PARTIAL_BATCHES_UNDER_WAY: usize = 2;
+const BLOCK_INTERVAL_PER_NODE: Duration = Duration::from_millis(6);
+/// Among several leaders: one batch that waits for its round, one whose body travels, and one to keep the link busy.
+const PARTIAL_BATCHES_UNDER_WAY: usize = 3;
 /// A batch that takes this many times as long as the fastest is waiting in a queue. More batches would only add to it.
 const CONGESTED_FACTOR: u32 = 3;
+/// An overloaded lone leader may always cut one part in this many of a full batch.
+const CAUTIOUS_PARTS: u64 = 32;
+/// On short links, a full batch takes many times as long as a small one, and yet holds up no wide epoch.
+const HARMLESS_DELAY: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub(super) struct Pace {
@@ -38,8 +41,8 @@ pub(super) struct Pace {
     rests_until: Time,
     /// The least time in which one of this node's batches was decided in this epoch.
     fastest: Option<Duration>,
-    /// The epoch and the rotation for which the queue is lined up.
-    buckets: Option<(Epoch, Slot)>,
+    /// The size of its batch that was decided last, or zero if that met a queue.
+    flowed_bytes: u64,
 }
 
 impl Pace {
@@ -48,7 +51,11 @@ impl Pace {
     }
 
     pub fn begin_epoch(&mut self) {
-        (self.resumes_at, self.fastest) = (Slot(0), None);
+        (self.resumes_at, self.fastest, self.flowed_bytes) = (Slot(0), None, 0);
+    }
+
+    pub fn begin_rotation(&mut self) {
+        self.cuts.clear();
     }
 
     pub fn rests_until(&self) -> Time {
@@ -63,10 +70,12 @@ impl Pace {
         self.resumes_at = self.resumes_at.max(slot + 1);
     }
 
-    pub fn note_decided(&mut self, now: Time, slot: Slot) {
+    pub fn note_decided(&mut self, now: Time, slot: Slot, bytes: u64) {
         if let Some((cut_at, _)) = self.cuts.get(&slot) {
             let took = now.saturating_sub(*cut_at);
-            self.fastest = Some(self.fastest.map_or(took, |fastest| fastest.min(took)));
+            let fastest = self.fastest.map_or(took, |fastest| fastest.min(took));
+            self.fastest = Some(fastest);
+            self.flowed_bytes = if took <= (fastest * CONGESTED_FACTOR).max(HARMLESS_DELAY) { bytes } else { 0 };
         }
     }
 
@@ -125,22 +134,6 @@ impl Replica {
         open.filter_map(|(_, state)| state.summary(state.accepted?.digest))
     }
 
-    /// The rotation that the first undelivered slot is in.
-    pub(super) fn rotation(&self) -> Range<Slot> {
-        self.config.rotation(self.next, &self.params)
-    }
-
-    /// Hands the queue this node's new buckets, and with that resurrects what it cut for an epoch that is over.
-    pub(super) fn follow_buckets(&mut self) {
-        let buckets = Some((self.config.epoch, self.rotation().start));
-        if self.pace.buckets != buckets {
-            self.pace.buckets = buckets;
-            self.pace.cuts.clear();
-            self.queue.reassign(|id| self.config.leader_of_request(id, self.next, &self.params) == self.me);
-            self.outputs.push(Output::Rotated);
-        }
-    }
-
     pub(super) fn cut_batches(&mut self) {
         self.pace.wake_at = None;
         // Whatever an earlier rotation or epoch proposed from these buckets must be delivered first.
@@ -165,7 +158,8 @@ impl Replica {
                 return;
             };
             let takes_requests = occasion != Occasion::Run && self.has_requests();
-            let ids = if takes_requests { self.queue.cut(&self.params) } else { Vec::new() };
+            let ids =
+                if takes_requests { self.queue.cut(self.params.batch_count, self.most_bytes()) } else { Vec::new() };
             tracing::trace!(slot = slot.0, ?occasion, requests = ids.len(), "Cuts a batch");
             let cut = Cut { epoch: self.config.epoch, slot };
             if ids.is_empty() {
@@ -175,6 +169,17 @@ impl Replica {
                 self.pace.cuts.insert(slot, (self.now, ids.clone()));
                 self.outputs.push(Output::Cut(cut, ids));
             }
+        }
+    }
+
+    /// An overloaded lone leader may have to send its batch to every other node, and a wide epoch would wait for
+    /// that. So a batch is at most twice the last one, and small again if that met a queue.
+    fn most_bytes(&self) -> u64 {
+        let full = self.params.batch_bytes;
+        if self.is_overloaded() {
+            self.pace.flowed_bytes.saturating_mul(2).clamp(full / CAUTIOUS_PARTS, full)
+        } else {
+            full
         }
     }
 

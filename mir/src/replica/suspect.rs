@@ -2,7 +2,7 @@
 //!
 //! Suspicion is a wish for a later epoch. It is echoed once f+1 share it and acted on once a quorum does, so a node
 //! that suspects alone keeps working, and nodes that leave do so together. A correct node suspects only over delays
-//! that it has seen itself, never over what another node says.
+//! that it has seen itself, never over what another node says. Only a lone leader is taken at its word, in `width`.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

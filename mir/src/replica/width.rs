@@ -1,7 +1,8 @@
 //! How many nodes lead: one while the load is low, and all that are fit once it is high.
 //!
 //! With several leaders every request waits for the slowest, which pays only when one leader's link or cores are
-//! full. A change of width is asked for like any other epoch change, so no single node can order one.
+//! full. A change of width is asked for like any other epoch change, so no single node can order one. The exception
+//! is a lone leader, which gets a wide epoch when it asks for one.
 
 use super::{Replica, TICK};
 use crate::notice::Reason;
@@ -23,6 +24,12 @@ impl Replica {
         self.distant = nodes.collect();
     }
 
+    /// A lone leader is the first to see a backlog, and may be the only one. Its wish gives it no new power: it could
+    /// also end its term with empty batches, and name a wide epoch then.
+    fn lone_leader_gives_up(&self) -> bool {
+        self.config.ephemeral && self.roster[self.config.leaders[0]].wish > self.config.epoch
+    }
+
     /// Whether an epoch that this node configures now has a lone leader.
     pub(super) fn prefers_lone_leader(&self) -> bool {
         self.may_narrow && !self.needs_more_leaders()
@@ -41,7 +48,7 @@ impl Replica {
             return;
         }
         if self.config.is_lone() {
-            if self.needs_more_leaders() {
+            if self.needs_more_leaders() || self.lone_leader_gives_up() {
                 self.suspect(None, Reason::HighLoad);
             }
         } else if self.prefers_lone_leader() {

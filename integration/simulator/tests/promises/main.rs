@@ -7,6 +7,7 @@ mod attacks;
 mod byzantine;
 mod configs;
 mod epochs;
+mod links;
 mod overview;
 mod pace;
 mod pruning;

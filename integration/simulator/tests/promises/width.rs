@@ -89,6 +89,19 @@ fn a_load_that_one_node_alone_sees_changes_the_epoch_once() {
 }
 
 #[test]
+fn a_backlog_at_the_lone_leader_alone_makes_all_lead_within_three_seconds() {
+    let mut world = started(Setup { nodes: 7, ..slow_links() });
+    trickle(&mut world, &[0], ms(100), 10);
+    let leader = lone_leader(&world);
+    for _ in 0..60 {
+        (world.report(leader).unwrap().pending..1000).for_each(|_| _ = world.submit(leader));
+        world.run_for(ms(50));
+    }
+    assert_eq!((leaders(&world), world.reached()[Feat::Ungracious]), (7, 0));
+    world.settle();
+}
+
+#[test]
 fn a_node_that_stops_delays_no_request_by_a_second_and_by_nothing_unless_it_leads() {
     for (is_leader, longest) in [(true, secs(1)), (false, ms(120))] {
         let mut world = started(Setup::real(4));
@@ -133,7 +146,7 @@ fn one_node_that_does_not_agree_keeps_all_leading() {
 #[test]
 fn a_leader_that_passes_the_lead_to_some_only_is_the_one_blamed() {
     let mut world = started(Setup::of(4));
-    world.corrupt(1, &[Trick::WishAlways], &[], 1.0);
+    world.corrupt(1, &[], &[], 1.0);
     world.filter(|from, to, message| match message {
         Message::Mir { message: mir::Message::NewEpoch { .. } | mir::Message::Echo(_), .. } if from == 1 && to == 0 => {
             Fate::Drop
@@ -144,6 +157,16 @@ fn a_leader_that_passes_the_lead_to_some_only_is_the_one_blamed() {
     trickle(&mut world, &[0], ms(60), 40);
     let removals = |node| world.report(node).unwrap().counters.removals.of(chain::Reason::Straggling);
     assert_eq!([2, 3].map(removals), [1, 1]);
+}
+
+#[test]
+fn a_lone_leader_that_always_wishes_gets_a_wide_epoch_and_no_pause() {
+    let mut world = started(Setup::of(4));
+    world.corrupt(1, &[Trick::WishAlways], &[], 1.0);
+    let waits = trickle(&mut world, &[0, 2, 3], ms(100), 600);
+    assert!(waits[599] < ms(500), "{:?}", waits[599]);
+    let resizes = world.report(0).unwrap().counters.resizes;
+    assert!((2..=8).contains(&resizes) && world.reached()[Feat::Ungracious] == 0, "{resizes} changes in a minute");
 }
 
 #[test]

@@ -56,3 +56,20 @@ fn votes_are_not_repeated_while_they_may_be_on_their_way() {
     });
     assert_eq!(repeats, [false, true]);
 }
+
+#[test]
+fn requests_that_have_missed_a_rotation_go_to_their_next_leader_before_it_is_delivered() {
+    let (mut stage, late) = (Stage::new(), request(1));
+    stage.node.add_request(late);
+    stage.run_to(Slot(12));
+    let propose =
+        |slot, summary: Summary| Message::Propose { vote: vote(slot as u16 % 4, claim(slot, 0, &summary)), summary };
+    // One leader's word is not enough, though this node fills its own last slot on it.
+    stage.hear(3, propose(15, batch(255)));
+    stage.hear(ME, propose(14, Summary::empty()));
+    assert_eq!(stage.node.destination(&late.id), NodeId(0));
+    stage.hear(1, propose(13, Summary::empty()));
+    assert_eq!(stage.node.destination(&late.id), NodeId(1));
+    _ = stage.node.receive(NodeId(0), propose(12, Summary::empty()));
+    assert!(stage.node.poll().iter().any(|output| matches!(output, Output::LeftOver(ids) if *ids == [late.id])));
+}

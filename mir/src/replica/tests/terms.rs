@@ -80,3 +80,44 @@ fn a_wish_for_one_leader_that_is_not_granted_is_not_repeated_at_once() {
     assert!(!wishes_after(&mut stage, 20));
     assert!(wishes_after(&mut stage, 520));
 }
+
+#[test]
+fn the_wish_of_a_lone_leader_is_seconded_and_that_of_another_node_is_not() {
+    for (from, is_seconded) in [(1, true), (3, false)] {
+        let mut stage = Stage::in_epoch(term(1, 0));
+        stage.hear(from, Message::Suspect(Epoch(1000)));
+        stage.node.set_time(10 * STEP);
+        stage.poll();
+        assert_eq!(stage.node.status().wish == Epoch(2), is_seconded);
+    }
+}
+
+#[test]
+fn an_heirs_wish_is_seconded_though_it_came_before_its_term_began_here() {
+    let (mut stage, length) = (Stage::in_epoch(term(1, 0)), params(4).rotation());
+    stage.hear(3, Message::Suspect(Epoch(4)));
+    stage.run_to(Slot(length));
+    stage.enter(&term(3, length));
+    stage.node.set_time(10 * STEP);
+    stage.poll();
+    assert_eq!(stage.node.status().wish, Epoch(4));
+}
+
+#[test]
+fn an_overloaded_lone_leader_begins_with_small_batches_and_doubles_them_while_they_meet_no_queue() {
+    let (mut stage, mut now) = (Stage::in_epoch(term(2, 0)), Time::ZERO);
+    (0..50)
+        .for_each(|byte| stage.node.add_request(Request { id: [byte; 32], client: 0, size: 30, kind: Kind::Ordinary }));
+    let sizes = [(0, 10), (1, 10), (2, 100), (3, 10)].map(|(slot, millis)| {
+        let cut = |output| if let Output::Cut(cut, ids) = output { Some((cut, ids)) } else { None };
+        let (cut, ids) = stage.node.poll().into_iter().find_map(cut).expect("it cuts a batch");
+        let summary = Summary::new(Kind::Ordinary, ids.clone(), [1; 32], 30 * ids.len() as u64);
+        stage.node.propose(cut, summary.clone());
+        now += Duration::from_millis(millis);
+        stage.node.set_time(now);
+        stage.decide(claim(slot, 2, &summary));
+        stage.node.deliver(|_| false).expect("the slot is decided");
+        ids.len()
+    });
+    assert_eq!(sizes, [1, 2, 4, 1]);
+}

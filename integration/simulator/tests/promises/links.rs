@@ -1,0 +1,92 @@
+//! What nodes put on their links.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use chain::Message;
+use lto::Message::{Copies, Fetch, Forward, Parts};
+use simulator::cast::Client;
+use simulator::{Fate, Feat, Hardware, Setup, World, ms, secs};
+
+use crate::started;
+
+/// Links of 20 Mbit/s and 40 ms, and transactions of 3,500 bytes in batches of up to 2 MB.
+fn slow_links() -> Setup {
+    let real_bytes = Client::Alice.transaction(0, 0).bytes().len();
+    let hardware = Hardware {
+        bandwidth: 2.5e6,
+        disk_rate: 500e6,
+        hash_rate: 1e9,
+        signature_time: Duration::from_micros(50),
+        cores: 4,
+        latency: |_, _| ms(40),
+        bundle: 1,
+        inflation: 3500.0 / real_bytes as f64,
+    };
+    let mut setup = Setup { hardware: Some(hardware), encodes: false, ..Setup::real(7) };
+    setup.batch_size.preferred_max_bytes = (570 * real_bytes) as u32;
+    setup
+}
+
+/// Keeps 2,000 requests outstanding until this many are ordered. The last two nodes get half as many as the others.
+fn saturate_unevenly(world: &mut World, count: usize) {
+    let mut sent = 0;
+    loop {
+        let ordered: usize = world.blocks().skip(1).map(|(_, requests)| requests).sum();
+        if ordered >= count {
+            return;
+        }
+        (sent..ordered + 2000).for_each(|turn| _ = world.submit(turn % 12 % 7));
+        sent = ordered + 2000;
+        world.run_for(ms(20));
+    }
+}
+
+#[test]
+fn on_full_links_all_nodes_send_alike_though_some_have_twice_the_clients() {
+    let (mut world, sent) = (started(slow_links()), Rc::new(RefCell::new([0; 7])));
+    world.run_for(secs(2));
+    let tally = sent.clone();
+    world.filter(move |from, _, message| {
+        if let Message::Lto(Forward { envelopes, .. } | Copies { envelopes, .. } | Parts { envelopes, .. }) = message {
+            tally.borrow_mut()[from] += envelopes.len();
+        }
+        Fate::Pass
+    });
+    saturate_unevenly(&mut world, 10_000);
+    let sent = *sent.borrow();
+    let (least, mean) = (*sent.iter().min().unwrap(), sent.iter().sum::<usize>() / 7);
+    assert!(least * 100 >= mean * 94, "{sent:?}");
+    assert_eq!(world.reached()[Feat::Ungracious], 0);
+}
+
+#[test]
+fn while_votes_flow_heartbeats_and_probes_leave_along_with_them() {
+    let (mut world, instant) = (started(Setup::real(4)), Rc::new(RefCell::new((false, false))));
+    let seen = instant.clone();
+    world.filter(move |from, _, message| {
+        match message {
+            _ if from != 0 => {}
+            Message::Mir { .. } => seen.borrow_mut().0 = true,
+            Message::Heartbeat(_) => seen.borrow_mut().1 = true,
+            Message::Lto(Fetch(fetch)) if fetch.is_probe() => seen.borrow_mut().1 = true,
+            _ => {}
+        }
+        Fate::Pass
+    });
+    let (mut along, mut alone) = (0, 0);
+    for millisecond in 0..5000 {
+        if millisecond % 20 == 0 {
+            world.submit(1);
+        }
+        world.run_for(ms(1));
+        match instant.take() {
+            _ if millisecond < 1000 => {}
+            (true, true) => along += 1,
+            (false, true) => alone += 1,
+            (_, false) => {}
+        }
+    }
+    assert!(along >= 12 && alone == 0, "{along} went along with a vote, and {alone} alone");
+}
