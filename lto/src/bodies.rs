@@ -185,7 +185,8 @@ impl<P: Peer> Lto<P> {
         if self.habits.gateways_call_here() {
             PATIENCE
         } else if self.habits.lone_leader.is_some() {
-            (self.yardstick().round_trip / 4).max(TO_VALIDATE)
+            // The wait is fixed at its start, and after lost probes the yardstick can be hours for a moment.
+            (self.yardstick().round_trip / 4).clamp(TO_VALIDATE, PATIENCE)
         } else {
             Duration::ZERO
         }

@@ -68,6 +68,7 @@ impl<P: Peer> Lto<P> {
     /// Says that what was sent to this node may have been lost.
     pub fn reconnected(&mut self, node: P) {
         self.pool.forget_sent(node);
+        self.gauge.forget_probes(node);
         self.offer_again();
     }
 

@@ -76,6 +76,11 @@ impl<P: Peer> Gauge<P> {
         link.round_trips.front().copied().max(link.unanswered_since.map(|since| now.saturating_sub(since)))
     }
 
+    /// Those sent while the link was down say nothing of it now.
+    pub fn forget_probes(&mut self, node: P) {
+        self.links.entry(node).and_modify(|link| link.unanswered_since = None);
+    }
+
     pub fn note_exam(&mut self, took: Duration) {
         self.exams.add(took);
     }
@@ -180,6 +185,18 @@ mod tests {
         assert_eq!(round_trip(&[Some(10), Some(5000), None, Some(30), Some(20), Some(40)]), 40);
         assert_eq!(round_trip(&[Some(10), None, Some(700)]), 700);
         assert_eq!(round_trip(&[Some(10), None, None]), 9000);
+    }
+
+    #[test]
+    fn a_probe_that_was_lost_with_its_link_is_not_waited_for() {
+        let mut gauge = Gauge::default();
+        gauge.set_nodes(0..3);
+        gauge.links.values_mut().for_each(|link| link.unanswered_since = Some(Time::ZERO));
+        let readings = [0, 1].map(|node| {
+            gauge.forget_probes(node);
+            gauge.read(Time::from_secs(9)).round_trip.as_secs()
+        });
+        assert_eq!(readings, [9, 0]);
     }
 
     #[test]

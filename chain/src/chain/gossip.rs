@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mir::{Committee, NodeId, Replica, Standing, Tail, Time};
+use mir::{Committee, NodeId, Standing, Tail, Time};
 
 use super::Chain;
 use crate::abilities::Abilities;
@@ -147,8 +147,8 @@ impl Chain {
         if announcement.is_some() || self.now >= self.next_heartbeat() {
             (self.gossip.sent_at, self.gossip.spoke_at) = (self.now, self.now);
             self.send_to_all(self.heartbeat(announcement == Some(true) || self.may_be_outsider()));
-            let has_work = self.replica.as_ref().is_some_and(Replica::is_busy);
-            if let Some((to, probe)) = has_work.then(|| self.lto.probes()).flatten() {
+            let measures = self.replica.is_some() && self.now < self.gossip.busy_until;
+            if let Some((to, probe)) = measures.then(|| self.lto.probes()).flatten() {
                 self.actions.push(Action::Send { to, message: Message::Lto(probe) });
             }
         }

@@ -9,7 +9,7 @@ use lto::Message::{Copies, Fetch, Forward, Parts};
 use simulator::cast::Client;
 use simulator::{Fate, Feat, Hardware, Setup, World, ms, secs};
 
-use crate::started;
+use crate::{lone_leader, started, trickle};
 
 /// Links of 20 Mbit/s and 40 ms, and transactions of 3,500 bytes in batches of up to 2 MB.
 fn slow_links() -> Setup {
@@ -89,4 +89,25 @@ fn while_votes_flow_heartbeats_and_probes_leave_along_with_them() {
         }
     }
     assert!(along >= 12 && alone == 0, "{along} went along with a vote, and {alone} alone");
+}
+
+#[test]
+fn probes_that_were_lost_before_an_idle_time_do_not_make_a_node_wait_for_a_body() {
+    let mut world = started(Setup::real(4));
+    world.filter(|_, _, message| match message {
+        Message::Lto(Fetch(fetch)) if fetch.is_probe() => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    trickle(&mut world, &[0, 1, 2, 3], ms(20), 100);
+    world.run_for(secs(60));
+    let leader = lone_leader(&world);
+    let left_out = (leader + 3) % 4;
+    world.filter(move |_, to, message| match message {
+        Message::Lto(Forward { .. }) if to == left_out => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    let id = world.submit(leader);
+    world.run_for(ms(300));
+    assert!(world.ordered(&id).is_some());
+    assert_eq!(world.missing_bodies(left_out), 0);
 }
