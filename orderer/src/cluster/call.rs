@@ -22,6 +22,8 @@ const PING_INTERVAL: Duration = Duration::from_secs(2);
 const STREAM_WINDOW: u32 = 4 << 20;
 const CONNECTION_WINDOW: u32 = 32 << 20;
 const FRAME_BYTES: u32 = 256 << 10;
+/// The rest waits in the outbox, as packets that are not yet copied.
+const SEND_BUFFER_BYTES: usize = 256 << 10;
 
 #[derive(Debug, thiserror::Error)]
 #[error("it does not run Mir")]
@@ -61,6 +63,7 @@ impl Destination {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME_BYTES)
+            .max_send_buf_size(SEND_BUFFER_BYTES)
             .handshake(TokioIo::new(stream))
             .await?;
         Ok((Line { sender, key }, async { Ok(running.await?) }))

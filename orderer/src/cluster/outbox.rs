@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::iter;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use chain::Packet;
@@ -16,8 +16,10 @@ use super::receiver::PIECE_OVERHEAD;
 use crate::grpc::outbound::{Frames, field_size};
 use crate::proto::{Head, Piece, piece};
 
-/// Queued packets are joined into frames of about this size.
-const FRAME_BYTES: usize = 256 << 10;
+/// Small packets are joined into frames of this size, and large ones are cut into them. A frame is made only when the
+/// link has room for it, so it is still in the processor's cache when it is encrypted. With its headers it fits the
+/// 64 KiB that rustls writes at once.
+const FRAME_BYTES: usize = 63 << 10;
 /// Of `Piece`.
 const PART_FIELD: u32 = 3;
 
@@ -47,7 +49,7 @@ impl Outbox {
     /// An outbox, and the frames that it yields, whose bytes are counted in `sent`.
     pub fn new(sent: IntCounter) -> (Self, impl Stream<Item = Result<Bytes, Status>> + Send + use<>) {
         let queue = Arc::<Mutex<Queue>>::default();
-        let mut drain = Drain { queue: queue.clone(), frames: Frames::default(), sent };
+        let mut drain = Drain { queue: queue.clone(), pieces: VecDeque::new(), frames: Frames::default(), sent };
         (Self(queue), stream::poll_fn(move |cx| drain.poll(cx).map(|frame| frame.map(Ok))))
     }
 
@@ -83,6 +85,8 @@ impl Drop for Outbox {
 
 struct Drain {
     queue: Arc<Mutex<Queue>>,
+    /// Taken from the queue, and not yet in a frame.
+    pieces: VecDeque<piece::Kind>,
     frames: Frames,
     sent: IntCounter,
 }
@@ -94,26 +98,44 @@ impl Drain {
                 self.sent.inc_by(frame.len() as u64);
                 return Poll::Ready(Some(frame));
             }
-            let (mut packets, mut bytes) = (Vec::new(), 0);
-            let mut queue = self.queue.lock();
-            if queue.closed {
+            if self.pieces.is_empty() && ready!(self.take_packets(cx)).is_none() {
                 return Poll::Ready(None);
             }
-            while bytes < FRAME_BYTES
-                && let Some(packet) = queue.packets.pop_front()
-            {
-                bytes += size(&packet);
-                packets.push(packet);
-            }
-            if packets.is_empty() {
-                queue.waker = Some(cx.waker().clone());
-                return Poll::Pending;
-            }
-            queue.bytes -= bytes;
-            drop(queue);
-            self.frames.reserve(packets.iter().map(copied_size).sum());
-            packets.into_iter().for_each(|packet| write(packet, &mut self.frames));
+            self.fill_frame();
         }
+    }
+
+    /// Gives `None` if the stream has ended.
+    fn take_packets(&mut self, cx: &mut Context<'_>) -> Poll<Option<()>> {
+        let (mut queue, mut bytes) = (self.queue.lock(), 0);
+        if queue.closed {
+            return Poll::Ready(None);
+        }
+        while bytes < FRAME_BYTES
+            && let Some(packet) = queue.packets.pop_front()
+        {
+            bytes += size(&packet);
+            self.pieces.push_back(piece::Kind::Head(Head { parts: packet.parts.len() as u32, message: packet.head }));
+            self.pieces.extend(packet.parts.into_iter().map(piece::Kind::Part));
+        }
+        queue.bytes -= bytes;
+        if self.pieces.is_empty() {
+            queue.waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        Poll::Ready(Some(()))
+    }
+
+    fn fill_frame(&mut self) {
+        let (mut count, mut bytes) = (0, 0);
+        for size in self.pieces.iter().map(copied_size) {
+            if count > 0 && bytes + size > FRAME_BYTES {
+                break;
+            }
+            (count, bytes) = (count + 1, bytes + size);
+        }
+        self.frames.reserve(bytes);
+        self.pieces.drain(..count).for_each(|piece| write(piece, &mut self.frames));
     }
 }
 
@@ -124,15 +146,17 @@ impl Drop for Drain {
 }
 
 /// At least what [`write`] copies.
-fn copied_size(packet: &Packet) -> usize {
-    size(packet) - packet.parts.iter().filter(|part| !Frames::copies(part)).map(Bytes::len).sum::<usize>()
+fn copied_size(piece: &piece::Kind) -> usize {
+    PIECE_OVERHEAD
+        + if matches!(piece, piece::Kind::Part(part) if !Frames::copies(part)) { 0 } else { piece.encoded_len() }
 }
 
-fn write(Packet { head, parts }: Packet, out: &mut Frames) {
-    out.message(&Piece { kind: Some(piece::Kind::Head(Head { parts: parts.len() as u32, message: head })) });
-    for part in &parts {
+fn write(piece: piece::Kind, out: &mut Frames) {
+    if let piece::Kind::Part(part) = &piece {
         out.begin(field_size(PART_FIELD, part.len()));
         out.put_field(PART_FIELD, part);
+    } else {
+        out.message(&Piece { kind: Some(piece) });
     }
 }
 
@@ -194,6 +218,14 @@ mod tests {
         let frame = frames.next().now_or_never().unwrap().unwrap().unwrap();
         assert_eq!((outbox.backlog(), sent.get()), (Some(0), frame.len() as u64));
         assert!(frames.next().now_or_never().is_none());
+    }
+
+    #[test]
+    fn a_body_is_copied_one_frame_at_a_time() {
+        let (outbox, mut frames) = Outbox::new(counter());
+        outbox.push(&packet("body", &[3500; 500]), usize::MAX);
+        let sizes: Vec<_> = iter::from_fn(|| frames.next().now_or_never()?).map(|it| it.unwrap().len()).collect();
+        assert!(sizes.len() < 30 && sizes.iter().all(|&size| size <= FRAME_BYTES), "{sizes:?}");
     }
 
     #[test]
