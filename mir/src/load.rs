@@ -36,6 +36,12 @@ impl Load {
         self.hold.start(now, self.hold.is_over(now));
     }
 
+    /// For when other nodes have found it low. Nodes whose holds end at different times would otherwise undo each
+    /// other's changes, and never count the load as coming back.
+    pub fn assume_low(&mut self, now: Time) {
+        self.hold.cut_short(now);
+    }
+
     pub fn is_high(&self, now: Time) -> bool {
         !self.hold.is_over(now)
     }

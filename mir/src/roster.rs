@@ -32,6 +32,11 @@ impl Backoff {
         self.until = now + FIRST_PAUSE * (1 << self.strikes.saturating_sub(1));
     }
 
+    /// The strikes stand.
+    pub fn cut_short(&mut self, now: Time) {
+        self.until = self.until.min(now);
+    }
+
     pub fn until(&self) -> Time {
         self.until
     }

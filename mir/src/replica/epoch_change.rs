@@ -289,6 +289,8 @@ impl Replica {
         // Whatever kept this epoch wide, asking for a lone leader again at once would only churn epochs.
         if !config.is_lone() && (!gracious || self.config.is_lone()) {
             self.load.assume_high(self.now);
+        } else if config.is_lone() && !self.config.is_lone() {
+            self.load.assume_low(self.now);
         }
         let leaders = config.leaders.clone();
         self.outputs.push(Output::Notice(Notice::Entered { epoch: config.epoch, leaders, reason }));

@@ -121,3 +121,20 @@ fn an_overloaded_lone_leader_begins_with_small_batches_and_doubles_them_while_th
     });
     assert_eq!(sizes, [1, 2, 4, 1]);
 }
+
+#[test]
+fn a_node_that_others_take_into_a_narrow_epoch_stays_there_and_counts_the_next_wide_one() {
+    let mut stage = Stage::new();
+    let wishes_at = |stage: &mut Stage, millis| {
+        stage.node.allow_narrowing(true);
+        stage.node.set_time(Time::from_millis(millis));
+        stage.poll();
+        stage.sent.drain(..).any(|it| matches!(it, Message::Suspect(_)))
+    };
+    // This node would have waited 5 s before asking for a lone leader.
+    stage.enter(&config(1, 0, &[]));
+    stage.enter(&term(3, 0));
+    assert!(!wishes_at(&mut stage, 1000));
+    stage.enter(&config(5, 0, &[]));
+    assert_eq!([10_000, 12_000].map(|millis| wishes_at(&mut stage, millis)), [false, true]);
+}
