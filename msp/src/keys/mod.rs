@@ -4,6 +4,7 @@ pub mod ecdsa;
 mod multiples;
 mod private;
 mod public;
+mod sum;
 mod tables;
 #[cfg(any(test, feature = "testing"))]
 pub mod trial;
