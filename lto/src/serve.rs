@@ -10,6 +10,9 @@ use crate::message::{Fetch, Message, Output, size_of};
 use crate::{Lto, Peer};
 
 const CACHE_BYTES: usize = 16 << 20;
+/// While nobody fetches, as when gateways bring every node everything, memory that is reused soon is worth more: it is
+/// still in the processor's caches.
+const UNASKED_CACHE_BYTES: usize = 512 << 10;
 /// Checkers and keepers ask within a round of the protocol.
 pub(crate) const CACHE_TIME: Duration = Duration::from_secs(2);
 const CONCURRENT_READS: usize = 4;
@@ -24,13 +27,15 @@ pub(crate) struct Server<P> {
     /// Each with the time at which it is dropped.
     cache: VecDeque<(Time, Digest, Vec<Bytes>)>,
     cached_bytes: usize,
+    /// Until when the last fetch justifies the whole cache.
+    asked_until: Time,
     waiting: VecDeque<(P, Fetch)>,
     reading: usize,
 }
 
 impl<P> Default for Server<P> {
     fn default() -> Self {
-        Self { cache: VecDeque::new(), cached_bytes: 0, waiting: VecDeque::new(), reading: 0 }
+        Self { cache: VecDeque::new(), cached_bytes: 0, asked_until: Time::ZERO, waiting: VecDeque::new(), reading: 0 }
     }
 }
 
@@ -45,10 +50,15 @@ impl<P> Server<P> {
         self.cache.back().map(|(until, ..)| *until)
     }
 
+    /// The newest body may not be on disk yet, and so has the whole cache in any case.
+    fn room(&self, now: Time) -> usize {
+        if now < self.asked_until || self.cache.len() == 1 { CACHE_BYTES } else { UNASKED_CACHE_BYTES }
+    }
+
     fn evict(&mut self, now: Time) {
-        while let Some((.., gone)) =
-            self.cache.pop_front_if(|(until, ..)| *until <= now || self.cached_bytes > CACHE_BYTES)
-        {
+        loop {
+            let is_full = self.cached_bytes > self.room(now);
+            let Some((.., gone)) = self.cache.pop_front_if(|(until, ..)| is_full || *until <= now) else { break };
             self.cached_bytes -= size_of(&gone);
         }
     }
@@ -66,7 +76,10 @@ impl<P: Peer> Lto<P> {
         require(fetch.positions.is_sorted_by(|a, b| a < b), "the positions do not ascend")?;
         if fetch.is_probe() && fetch.positions.is_empty() && is_consenter {
             self.outputs.push(Output::SendSynced(from, answer(fetch, &[])));
-        } else if let Some(envelopes) = self.cached(fetch.body) {
+            return Ok(());
+        }
+        self.server.asked_until = self.now + CACHE_TIME;
+        if let Some(envelopes) = self.cached(fetch.body) {
             let count = if fetch.positions.is_empty() { envelopes.len() } else { fetch.positions.len() };
             self.send(from, answer(fetch, envelopes));
             // Only so does a lone leader learn that no gateway brings its own requests to the others.

@@ -30,6 +30,7 @@ mod node;
 mod proto;
 mod registry;
 mod settings;
+mod spot;
 mod tls;
 mod workers;
 

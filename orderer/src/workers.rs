@@ -17,9 +17,6 @@ use tokio::task::JoinSet;
 /// client's, so that a channel which is catching up does not shut the clients of the others out.
 const CLIENT_TURN: usize = 4;
 
-/// Checks on the spot take at most one part in this many of one thread's time.
-const SPOT_SHARE: u32 = 20;
-
 type Task = Box<dyn FnOnce() + Send>;
 
 /// A pool with a thread for each core. Callers bound what they queue.
@@ -27,7 +24,6 @@ pub struct Workers {
     shared: Arc<Shared>,
     /// Turns for slow checks: one for every two threads.
     slow_turns: Arc<Semaphore>,
-    next_spot_check: Mutex<Instant>,
 }
 
 #[derive(Default)]
@@ -63,7 +59,7 @@ impl Workers {
 
     fn with_threads(count: usize) -> io::Result<Self> {
         let slow_turns = Arc::new(Semaphore::new((count / 2).max(1)));
-        let workers = Self { shared: Arc::default(), slow_turns, next_spot_check: Instant::now().into() };
+        let workers = Self { shared: Arc::default(), slow_turns };
         for _ in 0..count {
             let shared = workers.shared.clone();
             thread::Builder::new().name("worker".into()).spawn(move || shared.serve())?;
@@ -76,16 +72,6 @@ impl Workers {
         let task = Box::new(task);
         self.shared.queues.lock().ordering.push_back(task);
         self.shared.work.notify_one();
-    }
-
-    /// Runs a short check on the caller's own thread, if such checks are rare at present. At low load, waking a worker
-    /// and being woken by it cost nearly as much as a signature. Gives `None` if the check is to be queued instead.
-    pub fn on_the_spot<T>(&self, check: impl FnOnce() -> Option<T>) -> Option<T> {
-        let began = Instant::now();
-        let mut next = self.next_spot_check.try_lock().filter(|next| **next <= began)?;
-        let result = catch_unwind(AssertUnwindSafe(check));
-        *next = began + began.elapsed() * SPOT_SHARE;
-        result.ok()?
     }
 
     /// Queues a check of what a caller sent, at once. It gives `None` if it panics. If the future is dropped before
@@ -196,18 +182,6 @@ mod tests {
             task();
         }
         assert_eq!(*order.lock(), "ooocooocc");
-    }
-
-    #[test]
-    fn a_check_on_the_spot_keeps_the_next_ones_on_the_workers_for_far_longer_than_it_took() {
-        let (workers, took) = (Workers::with_threads(0).unwrap(), std::time::Duration::from_millis(5));
-        let began = Instant::now();
-        workers.on_the_spot(|| {
-            thread::sleep(took);
-            Some(())
-        });
-        let next = std::iter::repeat_with(|| workers.on_the_spot(|| Some(Instant::now()))).flatten().next();
-        assert!(next >= Some(began + took * SPOT_SHARE));
     }
 
     #[test]

@@ -161,6 +161,21 @@ fn a_consenters_fetch_goes_before_those_of_outsiders() {
 }
 
 #[test]
+fn many_bodies_stay_in_memory_only_while_others_fetch() {
+    let mut node = node();
+    let store_and_count = |node: &mut Lto<char>, bodies: std::ops::Range<u8>| {
+        bodies.clone().for_each(|body| node.store([body; 32], vec![Bytes::from(vec![0; 3 << 20])]));
+        node.poll(None, false);
+        bodies.filter(|&body| node.cached([body; 32]).is_some()).count()
+    };
+    assert_eq!(store_and_count(&mut node, 1..4), 1);
+    node.receive('b', Message::Fetch(Fetch { key: [1; 32], body: [1; 32], positions: vec![] }), |_| true).unwrap();
+    assert_eq!(store_and_count(&mut node, 4..7), 3);
+    node.set_time(serve::CACHE_TIME);
+    assert_eq!(store_and_count(&mut node, 7..10), 1);
+}
+
+#[test]
 fn a_source_has_longer_to_answer_where_checkers_are_given_longer() {
     for (stand_in_timeout, fetches) in [(Duration::from_millis(250), 2), (Duration::from_secs(5), 1)] {
         let mut node = Lto::new('a', Options { check_all: false, keep_all: true, stand_in_timeout });

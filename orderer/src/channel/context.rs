@@ -11,6 +11,7 @@ use crate::grpc::budget::Budget;
 use crate::keyring::Keyring;
 use crate::metrics::Metrics;
 use crate::settings::Settings;
+use crate::spot::Spot;
 use crate::tls::Tls;
 use crate::workers::Workers;
 
@@ -22,6 +23,7 @@ pub struct Context {
     pub tls: Arc<Tls>,
     pub metrics: Arc<Metrics>,
     pub workers: Workers,
+    pub spot: Spot,
     pub dialer: Dialer,
     pub unread_blocks: Arc<Budget>,
     pub keyring: Arc<Keyring>,
@@ -33,6 +35,7 @@ impl Context {
     pub fn new(settings: Arc<Settings>, keyring: Arc<Keyring>, metrics: Arc<Metrics>) -> io::Result<Self> {
         Ok(Self {
             workers: Workers::start()?,
+            spot: Spot::default(),
             dialer: Dialer::new(keyring.clone(), metrics.clone(), settings.mir.connections),
             unread_blocks: Budget::of(UNREAD_BLOCK_BYTES),
             tls: keyring.tls.clone(),

@@ -25,6 +25,8 @@ use crate::cluster::{LinkEvent, Links};
 
 /// Hashing this much costs less than handing the job to another thread.
 const INLINE_HASH_BYTES: usize = 32 << 10;
+/// This much takes about a millisecond. It is hashed on the spot if no input waits for the driver.
+const SPOT_HASH_BYTES: usize = 1 << 20;
 const ADVICE_INTERVAL: Duration = Duration::from_mins(1);
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
@@ -260,9 +262,15 @@ impl Driver {
         let task = self.reporting(move || {
             channel.store.read(|ledger| Event::Done(job.run(ledger))).context("the ledger is closed")
         });
+        let hashes_at_most = |bytes| cost.signatures == 0 && cost.hashed_bytes <= bytes;
         if waits {
             spawn_blocking(task);
-        } else if cost.signatures == 0 && cost.hashed_bytes <= INLINE_HASH_BYTES {
+        } else if hashes_at_most(INLINE_HASH_BYTES) {
+            task();
+        } else if hashes_at_most(SPOT_HASH_BYTES)
+            && self.inputs.is_empty()
+            && let Some(_turn) = self.channel.context.spot.turn()
+        {
             task();
         } else {
             self.channel.context.workers.for_ordering(task);

@@ -1,6 +1,7 @@
 //! Broadcast's work on the workers: judging a stream's messages, and passing on those that nothing precedes.
 
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -82,8 +83,9 @@ pub fn check(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check {
 pub fn check_and_offer(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check {
     if let [message] = &messages[..]
         && message.len() <= SPOT_BYTES
-        && let Some(checked) =
-            registry.context().workers.on_the_spot(|| Checked::new(registry, message.clone(), Place::Spot))
+        && let Some(_turn) = registry.context().spot.turn()
+        && let Ok(Some(checked)) =
+            catch_unwind(AssertUnwindSafe(|| Checked::new(registry, message.clone(), Place::Spot)))
     {
         return std::future::ready(([checked].into(), None)).boxed();
     }
