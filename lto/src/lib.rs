@@ -204,6 +204,11 @@ impl<P: Peer> Lto<P> {
         self.pool.forwarded().saturating_sub(self.admissions.len())
     }
 
+    /// Whether clients have lately brought each request to the other nodes as well as here.
+    pub fn gateways_reach_all(&self) -> bool {
+        self.habits.others_have_them()
+    }
+
     pub fn counters(&self) -> Counters {
         self.counters
     }

@@ -137,6 +137,7 @@ impl Chain {
                 write.reclaim_if_due(|| self.needed_bodies());
                 self.actions.push(Action::WriteLedger(write));
             }
+            self.intake.may_linger = self.lto.gateways_reach_all();
             self.actions.extend(self.intake.start_write(now, self.options.scale.remembered).map(Action::WriteIntake));
             self.stalled_since = self.has_work().then(|| self.stalled_since.unwrap_or(now));
         }

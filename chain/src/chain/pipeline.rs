@@ -262,7 +262,7 @@ impl Chain {
         }
         for block in self.pipeline.unsynced.drain(..effects.blocks).collect::<Vec<_>>() {
             self.seen.note_synced(block.ids.len());
-            block.ids.iter().for_each(|id| self.intake.remove(id, &mut self.actions));
+            block.ids.iter().for_each(|id| self.intake.note_ordered(id, &mut self.actions));
             self.counters.transactions += block.ids.len() as u64;
             self.pipeline.synced = Some((block.id, block.slot.is_some()));
             match block.slot.filter(|_| block.rules.is_none()) {

@@ -30,7 +30,7 @@ impl Chain {
         }
         if self.seen.is_on_disk(&id) {
             self.answer(ticket, Ok(()));
-        } else if self.intake.add(ticket, id, &admitted.envelope, &mut self.actions) {
+        } else if self.intake.add(self.now, ticket, id, &admitted.envelope, &mut self.actions) {
             self.add_to_pool(admitted, None);
         }
     }
