@@ -210,6 +210,13 @@ impl Ledger {
     }
 }
 
+impl Drop for Ledger {
+    /// The directory is unlocked next, and may be removed while a reader lives on.
+    fn drop(&mut self) {
+        self.reader.catalog().settle();
+    }
+}
+
 fn check_next(block: &Sealed, height: u64, tip: Option<Digest>) -> Result<StoredBlock, Error> {
     let refuse = |reason| Error::NotNext { number: block.header.number, height, reason };
     if block.header.number != height {

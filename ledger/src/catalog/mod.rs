@@ -7,6 +7,7 @@ mod database;
 mod generations;
 mod index;
 mod run;
+mod saving;
 mod state;
 mod store;
 mod table;
@@ -106,10 +107,11 @@ impl Catalog {
     pub fn empty_released(&self) -> Result<(), Error> {
         let mut state = self.state.upgradable_read();
         let Some(file) = state.released else { return Ok(()) };
+        await_save(&mut state);
         if state.has_working_store() {
             // What was saved before would no longer fit the segments. If this fails, the price is a rebuild.
-            let result = state.write_store(state.end);
-            state.with_upgraded(|state| state.note_save(result));
+            state.with_upgraded(|state| state.begin_save(state.end));
+            await_save(&mut state);
         }
         state.empty(file)?;
         let mut state = RwLockUpgradableReadGuard::upgrade(state);
@@ -121,6 +123,7 @@ impl Catalog {
     /// Frees the oldest run, if it holds only pruned blocks, and tells whether it did.
     pub fn drop_pruned_run(&self) -> bool {
         let (mut state, mut is_dropped) = (self.state.write(), false);
+        state.end_save();
         if state.has_working_store() {
             state.change(|state| state.index.drop_pruned_run().map(|outcome| is_dropped = outcome));
         }
@@ -138,30 +141,42 @@ impl Catalog {
     }
 
     pub fn rest(&self) {
-        self.state.read().index.table.store.iter().for_each(store::Store::rest);
+        self.state.read().index.table.store.iter().for_each(|store| store.rest());
     }
 
+    /// Only begins the save. It waits if the one before is still under way, which bounds the changes in memory.
     pub fn save_if_due(&self) {
         let mut state = self.state.upgradable_read();
+        if state.saving.as_ref().is_some_and(|saving| saving.has_ended() || state.is_due()) {
+            await_save(&mut state);
+            if let Some(successor) = state.successor() {
+                state.with_upgraded(|state| state.hand_over(successor));
+            }
+        }
         if !state.whole || !state.is_due() {
             return;
         }
+        let mut state = RwLockUpgradableReadGuard::upgrade(state);
         if state.retry_at.is_some() {
             // sled stays failed until it is opened again.
-            let mut state = RwLockUpgradableReadGuard::upgrade(state);
             state.load().unwrap_or_else(|error| tracing::error!("{error}"));
             self.publish(&state);
-        } else if state.index.table.store.is_none() {
-            let mut state = RwLockUpgradableReadGuard::upgrade(state);
-            let end = state.end;
-            state.save(end);
         } else {
-            // Readers carry on while the disk works.
-            let result = state.write_store(state.end);
-            state.with_upgraded(|state| state.note_save(result));
-            if let Some(successor) = state.successor() {
-                RwLockUpgradableReadGuard::upgrade(state).hand_over(successor);
-            }
+            let end = state.end;
+            state.begin_save(end);
         }
+    }
+
+    /// Returns when no save is under way.
+    pub fn settle(&self) {
+        await_save(&mut self.state.upgradable_read());
+    }
+}
+
+/// Readers carry on while the disk works.
+fn await_save(state: &mut RwLockUpgradableReadGuard<State>) {
+    if let Some(saving) = &state.saving {
+        saving.wait();
+        state.with_upgraded(State::end_save);
     }
 }

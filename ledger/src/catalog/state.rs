@@ -7,6 +7,7 @@ use bytes::{Buf, BufMut, Bytes};
 use super::CatalogKind;
 use super::generations::{Generation, Successor};
 use super::index::{self, Index};
+use super::saving::Saving;
 use super::store::Store;
 use super::table::Table;
 use crate::Error;
@@ -26,6 +27,7 @@ pub struct State {
     files: Files,
     /// `None` if the catalog is never saved.
     saved_in: Option<Generation>,
+    pub saving: Option<Saving>,
     pub index: Index,
     /// How far into the segments the index reaches.
     pub end: Position,
@@ -69,6 +71,7 @@ impl State {
         let mut state = State {
             files,
             saved_in,
+            saving: None,
             index,
             end,
             proven: 0,
@@ -120,6 +123,7 @@ impl State {
     }
 
     fn reset(&mut self) {
+        self.saving = None;
         (self.index, self.unsaved_segment_bytes, self.retry_at, self.whole, self.released) = Default::default();
         self.rebuilds += 1;
     }
@@ -191,17 +195,42 @@ impl State {
         self.saved_in.is_some() && self.retry_at.map_or(usual, |retry_at| changes >= retry_at)
     }
 
-    /// The first save creates the store, so that a channel that has seen little use does not pay for one.
+    /// Saves all that there is up to `end`, and waits for that.
     pub fn save(&mut self, end: Position) {
-        let created = match (&self.index.table.store, &self.saved_in) {
-            (None, Some(generation)) => {
-                Store::open(&generation.database()).map(|store| self.index.table.store = Some(store))
-            }
-            _ => Ok(()),
-        };
-        let result = created.and_then(|()| self.write_store(end));
-        self.note_save(result);
+        self.begin_save(end);
+        self.end_save();
         self.successor().into_iter().for_each(|successor| self.hand_over(successor));
+    }
+
+    /// The first save creates the store, so that a channel that has seen little use does not pay for one.
+    pub fn begin_save(&mut self, end: Position) {
+        self.end_save();
+        let Some(path) = self.saved_in.as_ref().map(Generation::database) else { return };
+        let mut changes = self.index.table.begin_save();
+        self.unsaved_segment_bytes = 0;
+        let begun = self.checkpoint(end, self.released).and_then(|checkpoint| {
+            changes.insert(CHECKPOINT.to_vec(), Some(checkpoint.encode()));
+            Saving::begin(self.index.table.store.clone(), path, changes)
+        });
+        match begun {
+            Ok(saving) => self.saving = Some(saving),
+            Err(error) => self.note_save_failed(&error),
+        }
+    }
+
+    /// Waits for the save under way, if there is one.
+    pub fn end_save(&mut self) {
+        match self.saving.take().map(Saving::end) {
+            None => {}
+            Some(Ok(store)) => self.index.table.note_saved(store),
+            Some(Err(error)) => self.note_save_failed(&error),
+        }
+    }
+
+    fn note_save_failed(&mut self, error: &Error) {
+        tracing::warn!("the catalog of {:?} stays in memory for now: {error}", self.files.disk.path());
+        self.index.table.note_save_failed();
+        self.retry_at = Some(2 * self.index.table.unsaved_bytes());
     }
 
     /// Writes the store out, if it is full. After a failure it grows on, and the next save tries again.
@@ -216,32 +245,13 @@ impl State {
 
     pub fn hand_over(&mut self, Successor { generation, store, run }: Successor) {
         self.index.table.runs.push_back(run);
-        (self.index.table.store, self.saved_in) = (Some(store), Some(generation));
+        (self.index.table.store, self.saved_in) = (Some(store.into()), Some(generation));
         self.tidy();
     }
 
-    /// Removes the files that no longer count. All changes must be saved.
+    /// Removes the files that no longer count. The store must list the same runs as the table.
     pub fn tidy(&self) {
         self.saved_in.iter().for_each(|generation| generation.tidy(&self.index.table.runs));
-    }
-
-    pub fn write_store(&self, end: Position) -> Result<(), Error> {
-        let mut changes = self.index.table.changes();
-        changes.insert(CHECKPOINT.to_vec(), Some(self.checkpoint(end, self.released)?.encode()));
-        self.index.table.store.as_ref().map_or(Ok(()), |store| store.save(changes))
-    }
-
-    pub fn note_save(&mut self, result: Result<(), Error>) {
-        match result {
-            Ok(()) => {
-                self.index.table.saved();
-                self.unsaved_segment_bytes = 0;
-            }
-            Err(error) => {
-                tracing::warn!("the catalog of {:?} stays in memory for now: {error}", self.files.disk.path());
-                self.retry_at = Some(2 * self.index.table.unsaved_bytes());
-            }
-        }
     }
 
     fn checkpoint(&self, end: Position, released: Option<FileId>) -> Result<Checkpoint, Error> {

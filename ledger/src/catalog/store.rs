@@ -190,6 +190,8 @@ fn supervise<T: Send + 'static>(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::tests::Chain;
+    use crate::{CatalogKind, Ledger, MemoryDisk};
 
     #[test]
     fn an_idle_store_is_closed_and_comes_back_only_as_it_was() {
@@ -203,6 +205,28 @@ mod tests {
         idle();
         fs::remove_dir_all(folder.path()).unwrap();
         assert!(store.get(b"key").is_err());
+    }
+
+    #[test]
+    fn a_write_does_not_wait_for_the_save_that_it_begins() {
+        let write = |blocks| {
+            let folder = tempfile::tempdir().unwrap();
+            let catalog = CatalogKind::Sled(folder.path().to_owned());
+            let mut ledger = Ledger::open(Arc::new(MemoryDisk::new(0)), catalog).unwrap();
+            Chain::new(blocks).write(&mut ledger, 0..blocks, 50);
+            (ledger, folder)
+        };
+        let has_saved = |(ledger, folder): (Ledger, tempfile::TempDir)| {
+            drop(ledger);
+            folder.path().join("v1").exists()
+        };
+        let blocks = (100..3000).step_by(100).find(|&blocks| has_saved(write(blocks))).unwrap();
+        // No store can finish opening while this is locked.
+        let (stores, (done, is_done)) = (STORES.lock(), mpsc::channel());
+        thread::spawn(move || drop(done.send(write(blocks))));
+        let written = is_done.recv_timeout(Duration::from_mins(1));
+        drop(stores);
+        assert!(has_saved(written.expect("the write waits for the save")));
     }
 
     #[test]

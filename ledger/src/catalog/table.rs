@@ -1,6 +1,7 @@
 //! An ordered map in three layers: recent changes in memory, what was saved to sled, and the runs of older entries.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::mem;
 use std::ops::Bound::{Excluded, Included};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -21,17 +22,20 @@ const MAX_OPEN_RUNS: usize = 4;
 
 #[derive(Default)]
 pub struct Table {
-    pub store: Option<Store>,
+    pub store: Option<Arc<Store>>,
     /// The oldest first.
     pub runs: VecDeque<Run>,
     open_runs: Mutex<VecDeque<(PathBuf, Arc<OpenRun>)>>,
     changes: Changes,
+    /// Of the changes that no save has taken.
     unsaved_bytes: usize,
+    /// What the save under way has taken, and its size. It stays among the changes until the store has all of it.
+    taken: Option<(Changes, usize)>,
 }
 
 impl Table {
     pub fn over(store: Store, runs: VecDeque<Run>) -> Table {
-        Table { store: Some(store), runs, ..Table::default() }
+        Table { store: Some(store.into()), runs, ..Table::default() }
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
@@ -72,7 +76,7 @@ impl Table {
 
     pub fn set(&mut self, key: Vec<u8>, value: Option<Bytes>) {
         self.unsaved_bytes += ENTRY_OVERHEAD + key.len() + value.as_ref().map_or(0, Bytes::len);
-        if value.is_none() && self.store.is_none() {
+        if value.is_none() && self.store.is_none() && self.taken.is_none() {
             // There is no saved entry to hide, and there may never be a save that clears the changes.
             self.changes.remove(&key);
         } else {
@@ -81,7 +85,8 @@ impl Table {
     }
 
     /// What to save.
-    pub fn changes(&self) -> Changes {
+    pub fn begin_save(&mut self) -> Changes {
+        self.taken = Some((self.changes.clone(), mem::take(&mut self.unsaved_bytes)));
         let hider = |key: &[u8]| self.runs.iter().any(|run| run.may_hold(key)).then_some(REMOVED);
         self.changes.iter().map(|(key, value)| (key.clone(), value.clone().or_else(|| hider(key)))).collect()
     }
@@ -90,9 +95,15 @@ impl Table {
         self.unsaved_bytes
     }
 
-    /// Drops the changes, now that the store has them.
-    pub fn saved(&mut self) {
-        (self.changes, self.unsaved_bytes) = Default::default();
+    /// Drops the changes that `store` has now. Those that were made during the save stay.
+    pub fn note_saved(&mut self, store: Arc<Store>) {
+        let (saved, _) = self.taken.take().unwrap_or_default();
+        self.changes.retain(|key, value| saved.get(key) != Some(value));
+        self.store = Some(store);
+    }
+
+    pub fn note_save_failed(&mut self) {
+        self.unsaved_bytes += self.taken.take().map_or(0, |(_, bytes)| bytes);
     }
 
     /// Lets go of the oldest run, after setting these of its keys anew.
@@ -146,5 +157,33 @@ impl Stretch {
             self.to = [&last[..], &[0]].concat();
         }
         self.entries.extend(newer);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_changes_during_a_save_goes_into_the_next() {
+        let (folder, mut table) = (tempfile::tempdir().unwrap(), Table::default());
+        let store = Arc::new(Store::open(folder.path()).unwrap());
+        let set =
+            |table: &mut Table, key: &str, value: Option<&'static str>| table.set(key.into(), value.map(Bytes::from));
+        ["kept", "changed", "removed"].into_iter().for_each(|key| set(&mut table, key, Some("old")));
+        let mut saving = table.begin_save();
+        for (key, value) in [("added", Some("new")), ("changed", Some("new")), ("removed", None)] {
+            set(&mut table, key, value);
+        }
+        let expected =
+            [("added", "new"), ("changed", "new"), ("kept", "old")].map(|(key, value)| (key.into(), value.into()));
+        for left in [3, 0] {
+            store.save(saving).unwrap();
+            assert_eq!(table.range(b"a", b"z", 9).unwrap(), expected);
+            table.note_saved(store.clone());
+            assert_eq!(table.range(b"a", b"z", 9).unwrap(), expected);
+            saving = table.begin_save();
+            assert_eq!(saving.len(), left);
+        }
     }
 }

@@ -21,13 +21,13 @@ use rand_chacha::ChaCha8Rng;
 use crate::{CatalogKind, Ledger, MemoryDisk, Reader, Sealed};
 
 /// Blocks and their bodies. Every fifth is a config block.
-struct Chain {
+pub struct Chain {
     blocks: Vec<Sealed>,
     bodies: Vec<(Digest, Vec<Bytes>)>,
 }
 
 impl Chain {
-    fn new(length: usize) -> Chain {
+    pub fn new(length: usize) -> Chain {
         let mut chain = Chain { blocks: Vec::new(), bodies: Vec::new() };
         for number in 0..length as u64 {
             let entries =
@@ -48,7 +48,7 @@ impl Chain {
     }
 
     /// Writes blocks with their bodies, `step` at a time.
-    fn write(&self, ledger: &mut Ledger, numbers: std::ops::Range<usize>, step: usize) {
+    pub fn write(&self, ledger: &mut Ledger, numbers: std::ops::Range<usize>, step: usize) {
         for (bodies, blocks) in self.bodies[numbers.clone()].chunks(step).zip(self.blocks[numbers].chunks(step)) {
             ledger.write(bodies, blocks).unwrap();
         }

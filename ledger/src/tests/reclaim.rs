@@ -70,6 +70,7 @@ impl Node {
             // Fills the newest file, so that the first copies start another.
             ledger.write(&[unnamed(2 * BLOCKS, FILE_LIMIT as usize)], &[]).unwrap();
         }
+        drop(ledger);
         assert!(node.folder.iter().all(|folder| folder.path().read_dir().unwrap().count() > 0));
         node
     }
