@@ -56,9 +56,9 @@ mod tests {
 
     #[test]
     fn work_may_come_in_a_burst() {
-        let (spot, began) = (Spot::default(), Instant::now());
-        let all_ran = (0..3).all(|_| work(&spot, BURST / 20));
-        assert!(all_ran || began.elapsed() > BURST);
+        let ahead_by = |time: Duration| Spot { paid_until: (Instant::now() + time).into() };
+        assert!(ahead_by(BURST * SHARE).turn().is_some());
+        assert!(ahead_by(Duration::from_hours(1)).turn().is_none());
     }
 
     #[test]
