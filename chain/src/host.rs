@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use channel_config::ChannelConfig;
 use fabric_protos::Digest;
-use msp::{Identity, PublicKey};
+use msp::{Identity, PublicKey, Verifier};
 
 /// One of a node's keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +59,14 @@ pub trait Host: Send + Sync {
     }
 
     /// As [`Host::verify`], for an ordinary transaction.
-    fn verify_transaction(&self, creator: &Identity, payload: &[u8], sha256: &Digest, signature: &[u8]) -> bool {
+    fn verify_transaction(
+        &self,
+        creator: &Identity,
+        payload: &[u8],
+        sha256: &Digest,
+        signature: &[u8],
+        _verifier: &mut Verifier,
+    ) -> bool {
         self.verify(creator, payload, Some(sha256), signature)
     }
 }

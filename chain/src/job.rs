@@ -8,6 +8,7 @@ use fabric_protos::{Digest, block};
 use ledger::Reader;
 use lto::{Exam, Fetch, Finding, Question};
 use mir::{Cut, Kind, RequestId, Summary, Tail};
+use msp::Verifier;
 use prost::Message as _;
 
 use crate::chain::fork::{Tip, find_foreign};
@@ -144,7 +145,9 @@ impl Job {
         Outcome(match self.0 {
             Task::Admit { rules, source, envelopes } => {
                 let is_own = !matches!(source, Source::Node(..));
-                let verdicts = envelopes.iter().map(|envelope| rules.readmit(envelope, is_own)).collect();
+                let verdicts = Verifier::together(|verifier| {
+                    envelopes.iter().map(|envelope| rules.readmit(envelope, is_own, verifier)).collect()
+                });
                 Done::Admitted { sequence: rules.config().sequence(), source, envelopes, verdicts }
             }
             Task::Examine { rules, exam } => Done::Examined(exam.answer(examine(&rules, &exam))),
@@ -206,11 +209,13 @@ fn examine(rules: &Rules, exam: &Exam) -> bool {
     match &exam.question {
         Question::IsBody(hash) => is_body(&exam.envelopes, *hash),
         Question::AreInOrder => rules.is_in_order(&exam.envelopes),
-        Question::AreRequests(kind, ids) => exam.envelopes.iter().zip(ids).all(|(envelope, id)| {
-            let checked = rules.check(*kind, envelope);
-            checked
-                .inspect_err(|cause| tracing::debug!(%cause, "A batch holds an invalid request"))
-                .is_ok_and(|it| it == *id)
+        Question::AreRequests(kind, ids) => Verifier::together(|verifier| {
+            exam.envelopes.iter().zip(ids).all(|(envelope, id)| {
+                let checked = rules.check(*kind, envelope, verifier);
+                checked
+                    .inspect_err(|cause| tracing::debug!(%cause, "A batch holds an invalid request"))
+                    .is_ok_and(|it| it == *id)
+            })
         }),
     }
 }
@@ -230,7 +235,7 @@ pub(crate) fn build(
     {
         (kind, *only) = (Kind::Config, rules.wrap(&update)?.bytes().clone());
         // The others would blame this node if, say, its own identity is no longer a writer.
-        rules.check(kind, only)?;
+        rules.check(kind, only, &mut Verifier::at_once())?;
     }
     let size = envelopes.iter().map(|envelope| envelope.len() as u64).sum();
     Ok((Summary::new(kind, ids, block::data_hash(&envelopes), size), envelopes))

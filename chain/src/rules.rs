@@ -11,7 +11,7 @@ use channel_config::{ChannelConfig, Consenter, Proposed, UpdateError};
 use fabric_protos::common::{ChannelHeader, HeaderType, SignatureHeader, Status};
 use fabric_protos::{Digest, Opened, RawEnvelope, Timestamp, sha256};
 use mir::{Kind, Request};
-use msp::Identity;
+use msp::{Identity, Verifier};
 
 use crate::era::{moves_a_consenter, removes_a_consenter};
 use crate::host::{Host, Key};
@@ -128,8 +128,14 @@ impl Rules {
     }
 
     /// Broadcast's checks on a client's envelope. Without `unix_time`, expiry is not checked.
-    pub fn admit(&self, envelope: RawEnvelope, opened: &Opened, unix_time: Option<i64>) -> Result<Admitted, Refusal> {
-        let mut admitted = self.judge_request(&envelope, opened, unix_time, self.is_format_3())?;
+    pub fn admit(
+        &self,
+        envelope: RawEnvelope,
+        opened: &Opened,
+        unix_time: Option<i64>,
+        verifier: &mut Verifier,
+    ) -> Result<Admitted, Refusal> {
+        let mut admitted = self.judge_request(&envelope, opened, unix_time, self.is_format_3(), verifier)?;
         if admitted.request.kind == Kind::Config {
             let next = self.apply(&envelope)?;
             admitted.removes = removes_a_consenter(&self.config, &next.config);
@@ -139,7 +145,7 @@ impl Rules {
             if wrapper.signature().is_empty() {
                 return Err(Refusal::cannot_sign());
             }
-            self.authorize(&wrapper, &wrapper.open().map_err(Refusal::bad)?, unix_time, false)?;
+            self.authorize(&wrapper, &wrapper.open().map_err(Refusal::bad)?, unix_time, false, verifier)?;
         }
         Ok(admitted)
     }
@@ -148,9 +154,9 @@ impl Rules {
     ///
     /// A request that this node has admitted before shows that the channel is at format 3 if it needs that, though a
     /// crash may have taken the record of it.
-    pub(crate) fn readmit(&self, envelope: &Bytes, is_own: bool) -> Result<Admitted, Refusal> {
+    pub(crate) fn readmit(&self, envelope: &Bytes, is_own: bool, verifier: &mut Verifier) -> Result<Admitted, Refusal> {
         let (envelope, opened) = open(envelope)?;
-        let mut admitted = self.judge_request(&envelope, &opened, None, is_own || self.is_format_3())?;
+        let mut admitted = self.judge_request(&envelope, &opened, None, is_own || self.is_format_3(), verifier)?;
         if admitted.request.kind == Kind::Config {
             admitted.removes = removes_a_consenter(&self.config, &self.apply(&envelope)?.config);
         }
@@ -186,11 +192,12 @@ impl Rules {
         opened: &Opened,
         unix_time: Option<i64>,
         idemix: bool,
+        verifier: &mut Verifier,
     ) -> Result<Admitted, Refusal> {
         if !idemix && self.has_idemix_creator(opened) {
             return Err(Refusal::idemix_too_early());
         }
-        let admitted = self.judge(envelope, opened, unix_time, Checks { idemix, peer_safety: true })?;
+        let admitted = self.judge(envelope, opened, unix_time, Checks { idemix, peer_safety: true }, verifier)?;
         if !idemix && admitted.request.kind == Kind::Config && self.config.has_idemix_signature(envelope) {
             return Err(Refusal::idemix_too_early());
         }
@@ -203,6 +210,7 @@ impl Rules {
         opened: &Opened,
         unix_time: Option<i64>,
         checks: Checks,
+        verifier: &mut Verifier,
     ) -> Result<Admitted, Refusal> {
         let kind = match HeaderType::try_from(opened.channel_header.r#type) {
             Ok(HeaderType::ConfigUpdate) => Kind::Config,
@@ -216,7 +224,7 @@ impl Rules {
             let info = "normal transactions are rejected: maintenance mode".into();
             return Err(Refusal { status: Status::ServiceUnavailable, info });
         }
-        let (id, creator) = self.authorize(envelope, opened, unix_time, checks.idemix)?;
+        let (id, creator) = self.authorize(envelope, opened, unix_time, checks.idemix, verifier)?;
         if kind == Kind::Ordinary && checks.peer_safety {
             let refusal = |hazard| Refusal::bad(format_args!("the transaction would make peers panic: {hazard}"));
             peer_safety::check(&opened.data).map_err(refusal)?;
@@ -235,6 +243,7 @@ impl Rules {
         opened: &Opened,
         unix_time: Option<i64>,
         idemix: bool,
+        verifier: &mut Verifier,
     ) -> Result<(Digest, Arc<Identity>), Refusal> {
         if opened.channel_header.channel_id != self.config.channel_id() {
             return Err(Refusal::bad("the envelope names another channel"));
@@ -265,7 +274,9 @@ impl Rules {
         }
         let (id, payload, signature) = (sha256(envelope.payload()), envelope.payload(), envelope.signature());
         let is_genuine = match HeaderType::try_from(opened.channel_header.r#type) {
-            Ok(HeaderType::EndorserTransaction) => self.host.verify_transaction(&creator, payload, &id, signature),
+            Ok(HeaderType::EndorserTransaction) => {
+                self.host.verify_transaction(&creator, payload, &id, signature, verifier)
+            }
             _ => self.host.verify(&creator, payload, Some(&id), signature),
         };
         if !is_genuine {
@@ -309,9 +320,10 @@ impl Rules {
     ///
     /// Before format 3 the leader may run the first release, or may know of format 3 sooner than this node does. So
     /// what either would propose passes.
-    pub(crate) fn check(&self, kind: Kind, envelope: &Bytes) -> Result<Digest, Refusal> {
-        let check =
-            |is_format_3| self.check_by(kind, envelope, Checks { idemix: is_format_3, peer_safety: is_format_3 });
+    pub(crate) fn check(&self, kind: Kind, envelope: &Bytes, verifier: &mut Verifier) -> Result<Digest, Refusal> {
+        let mut check = |is_format_3| {
+            self.check_by(kind, envelope, Checks { idemix: is_format_3, peer_safety: is_format_3 }, verifier)
+        };
         if self.is_format_3() { check(true) } else { check(false).or_else(|_| check(true)) }
     }
 
@@ -320,13 +332,19 @@ impl Rules {
         !self.is_format_3() || envelopes.iter().map(|envelope| peer_safety::is_opaque(envelope)).is_sorted()
     }
 
-    fn check_by(&self, kind: Kind, envelope: &Bytes, checks: Checks) -> Result<Digest, Refusal> {
+    fn check_by(
+        &self,
+        kind: Kind,
+        envelope: &Bytes,
+        checks: Checks,
+        verifier: &mut Verifier,
+    ) -> Result<Digest, Refusal> {
         let (envelope, opened) = open(envelope)?;
         let request = match kind {
-            Kind::Ordinary => self.judge(&envelope, &opened, None, checks)?.request,
+            Kind::Ordinary => self.judge(&envelope, &opened, None, checks, verifier)?.request,
             Kind::Config => {
                 let update = self.unwrap(&envelope, &opened, checks)?;
-                self.judge(&update, &update.open().map_err(Refusal::bad)?, None, checks)?.request
+                self.judge(&update, &update.open().map_err(Refusal::bad)?, None, checks, verifier)?.request
             }
         };
         if request.kind == kind { Ok(request.id) } else { Err(Refusal::bad("the batch is of another kind")) }
@@ -334,7 +352,7 @@ impl Rules {
 
     /// A peer that finds fault with a wrapper either panics or stays on the old config, so nothing odd may pass.
     fn unwrap(&self, wrapper: &RawEnvelope, opened: &Opened, checks: Checks) -> Result<RawEnvelope, Refusal> {
-        let (_, creator) = self.authorize(wrapper, opened, None, false)?;
+        let (_, creator) = self.authorize(wrapper, opened, None, false, &mut Verifier::at_once())?;
         creator.validity().map_err(Refusal::forbidden)?;
         let has_nonce = opened.signer().is_ok_and(|signer| !signer.nonce.is_empty());
         if !has_nonce || opened.channel_header != self.wrapper_header(opened.channel_header.timestamp) {

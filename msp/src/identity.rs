@@ -12,7 +12,7 @@ use crate::idemix::Pseudonym;
 use crate::keys::{Algorithm, ecdsa};
 use crate::units::{Membership, Role};
 use crate::x509::Certificate;
-use crate::{IdentityError, PublicKey, Version};
+use crate::{IdentityError, PublicKey, Verifier, Version};
 
 /// The hash that an organization's ECDSA identities sign, whatever their curve.
 #[derive(Clone, Copy, Debug)]
@@ -105,8 +105,16 @@ impl Identity {
 
     /// The same verdict, sooner for an identity that signs many. It relies on a second curve library, so it is only
     /// for ordinary transactions, whose signatures every peer verifies again.
-    pub fn verify_transaction(&self, payload: &[u8], sha256: &Digest, signature: &[u8]) -> bool {
-        self.check(payload, Some(sha256), signature, PublicKey::verify_digest_often)
+    pub fn verify_transaction(
+        &self,
+        payload: &[u8],
+        sha256: &Digest,
+        signature: &[u8],
+        verifier: &mut Verifier,
+    ) -> bool {
+        self.check(payload, Some(sha256), signature, |key, digest, signature| {
+            key.verify_digest_often(digest, signature, verifier)
+        })
     }
 
     fn check(

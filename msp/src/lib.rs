@@ -2,7 +2,7 @@
 //!
 //! A peer judges every config and signature again, so verdicts here follow Fabric's and Go's, quirks included.
 //!
-//! - `keys`: [`PublicKey`] and [`PrivateKey`], with Fabric's low-S rule.
+//! - `keys`: [`PublicKey`] and [`PrivateKey`], with Fabric's low-S rule; [`Verifier`], for many signatures at a time.
 //! - `x509`: certificates, chains and revocation lists.
 //! - `idemix`: anonymous credentials.
 //! - `definition`: [`Msp`], one organization as a channel's config defines it; `units`: its organizational units.
@@ -39,7 +39,7 @@ pub use idemix::samples as idemix_samples;
 pub use identity::{Identity, expiry_of};
 #[cfg(feature = "testing")]
 pub use keys::trial::compare_tables_with_aws_lc;
-pub use keys::{PrivateKey, PublicKey};
+pub use keys::{PrivateKey, PublicKey, Verifier};
 pub use policy::SignaturePolicy;
 pub use set::{MspSet, Signed};
 pub use signer::{Enrollment, RemoteKey, Signer};

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use chain::{Host, Key};
 use channel_config::{ChannelConfig, Consenter, Shape};
 use fabric_protos::Digest;
-use msp::{Identity, PrivateKey, PublicKey, Signer};
+use msp::{Identity, PrivateKey, PublicKey, Signer, Verifier};
 use parking_lot::Mutex;
 
 use crate::channel::unix_time;
@@ -238,9 +238,16 @@ impl Host for Keys {
         now()
     }
 
-    fn verify_transaction(&self, creator: &Identity, payload: &[u8], sha256: &Digest, signature: &[u8]) -> bool {
+    fn verify_transaction(
+        &self,
+        creator: &Identity,
+        payload: &[u8],
+        sha256: &Digest,
+        signature: &[u8],
+        verifier: &mut Verifier,
+    ) -> bool {
         if self.ring.key_tables {
-            creator.verify_transaction(payload, sha256, signature)
+            creator.verify_transaction(payload, sha256, signature, verifier)
         } else {
             creator.verify(payload, Some(sha256), signature)
         }

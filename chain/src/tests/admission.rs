@@ -32,11 +32,19 @@ fn a_transaction_must_be_a_writers_for_this_channel_and_in_canonical_form() {
         with_unknown_field,
     ];
     let rules = consortium.rules_at(0);
-    assert_eq!(envelopes.map(|it| rules.check(Kind::Ordinary, &it).is_ok()), [true, false, false, false]);
+    assert_eq!(
+        envelopes.map(|it| rules.check(Kind::Ordinary, &it, &mut Verifier::at_once()).is_ok()),
+        [true, false, false, false]
+    );
     let mut only_admins_write = consortium.genesis.draft();
     let policies = &mut only_admins_write.group(&[]).policies;
     policies.insert("Writers".into(), policies["Admins"].clone());
-    assert!(consortium.rules_of(&only_admins_write, 0).check(Kind::Ordinary, &transaction(&client, CHANNEL)).is_err());
+    assert!(
+        consortium
+            .rules_of(&only_admins_write, 0)
+            .check(Kind::Ordinary, &transaction(&client, CHANNEL), &mut Verifier::at_once())
+            .is_err()
+    );
 }
 
 #[test]
@@ -57,7 +65,13 @@ fn a_config_transaction_must_have_a_nonce_and_an_orderers_header() {
     let update = Draft::of(rules.config()).set_batch_timer(std::time::Duration::from_secs(1)).update();
     let genuine = rules.wrap(&sign_update(&update, &admin, &admin[0], Stamp::default())).unwrap().open().unwrap();
     let passes = |header: &ChannelHeader, nonce| {
-        rules.check(Kind::Config, &envelope(&consortium.nodes[0].msp, header, nonce, genuine.data.clone())).is_ok()
+        rules
+            .check(
+                Kind::Config,
+                &envelope(&consortium.nodes[0].msp, header, nonce, genuine.data.clone()),
+                &mut Verifier::at_once(),
+            )
+            .is_ok()
     };
     assert!(passes(&genuine.channel_header, "1"));
     assert!(!passes(&genuine.channel_header, ""));

@@ -24,14 +24,14 @@ fn status<T>(verdict: Result<T, Refusal>) -> i32 {
 #[track_caller]
 fn admission(rules: &Rules, envelope: &Bytes) -> i32 {
     let (parsed, opened) = crate::rules::open(envelope).unwrap();
-    let at_broadcast = status(rules.admit(parsed, &opened, None));
-    assert_eq!(status(rules.readmit(envelope, false)), at_broadcast);
+    let at_broadcast = status(rules.admit(parsed, &opened, None, &mut Verifier::at_once()));
+    assert_eq!(status(rules.readmit(envelope, false, &mut Verifier::at_once())), at_broadcast);
     at_broadcast
 }
 
 /// Before format 3 and in it: the status on admission, and whether it may be in a batch.
 fn verdicts(rules: &Rules, request: &Bytes, kind: Kind, in_batch: &Bytes) -> [(i32, bool); 2] {
-    let verdict = || (admission(rules, request), rules.check(kind, in_batch).is_ok());
+    let verdict = || (admission(rules, request), rules.check(kind, in_batch, &mut Verifier::at_once()).is_ok());
     let before = verdict();
     rules.enter_format_3();
     [before, verdict()]
@@ -84,7 +84,11 @@ fn an_idemix_client_is_admitted_only_in_format_3_which_its_leader_may_reach_firs
         let signer = SignatureHeader { creator: holder.serialized(), nonce: "1".into() };
         let payload = fabric_protos::payload(&header(HeaderType::EndorserTransaction), &signer, LEGIBLE.into());
         let envelope = RawEnvelope::new(&payload, &holder.sign(&payload)).bytes().clone();
-        assert_eq!(status(rules.readmit(&envelope, true)), in_format_3.0, "from the intake log");
+        assert_eq!(
+            status(rules.readmit(&envelope, true, &mut Verifier::at_once())),
+            in_format_3.0,
+            "from the intake log"
+        );
         assert_eq!(verdicts(&rules, &envelope, Kind::Ordinary, &envelope), [(503, in_format_3.1), in_format_3]);
     }
 }

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use channel_config::Shape;
 use channel_config::author::{self, Draft, Genesis, Stamp};
 use msp::issue::{Organization, Source};
-use msp::{PublicKey, Role, Signer};
+use msp::{PublicKey, Role, Signer, Verifier};
 
 use crate::era::{BlockId, Era};
 use crate::host::{Host, Key};

@@ -8,6 +8,8 @@ mod sum;
 mod tables;
 #[cfg(any(test, feature = "testing"))]
 pub mod trial;
+mod verifier;
 
 pub use private::PrivateKey;
 pub use public::{Algorithm, PublicKey};
+pub use verifier::Verifier;

@@ -6,6 +6,8 @@ use ark_ec::CurveGroup;
 use ark_ff::{AdditiveGroup, PrimeField};
 use ark_secp256r1::{Affine, Fr, Projective};
 
+use super::sum::add_pairs;
+
 /// A scalar's 256 bits, and room for the last carry.
 const BITS: usize = 257;
 
@@ -17,13 +19,24 @@ impl<const ROWS: usize> Multiples<ROWS> {
     const BASE: i64 = 1 << Self::WIDTH;
 
     pub fn of(point: Projective) -> Self {
-        let mut unit = point.into_affine();
-        Self(std::array::from_fn(|_| {
-            let row = successors(Some(Projective::from(unit)), |last| Some(*last + unit));
-            let row: Vec<_> = row.take(Self::BASE as usize / 2).collect();
-            unit = row[row.len() - 1].double().into_affine();
-            Projective::normalize_batch(&row)
-        }))
+        let doubles: Vec<_> = successors(Some(point), |last| Some(last.double())).take(ROWS * Self::WIDTH).collect();
+        let doubles = Projective::normalize_batch(&doubles);
+        Self(std::array::from_fn(|row| Self::row(&doubles[row * Self::WIDTH..][..Self::WIDTH])))
+    }
+
+    /// A point times 1, 2, 3 …, from the same point times 1, 2, 4 …
+    fn row(doubles: &[Affine]) -> Vec<Affine> {
+        let mut row = Vec::with_capacity(Self::BASE as usize / 2);
+        for &double in doubles {
+            // All that lies between the last double and this one is the last plus an earlier entry.
+            if let Some((&last, earlier)) = row.split_last() {
+                let mut between = [[earlier, &vec![last; earlier.len()]].concat()];
+                assert!(add_pairs(&mut between), "in a group of prime order, such small multiples differ in x");
+                row.extend(&between[0]);
+            }
+            row.push(double);
+        }
+        row
     }
 
     /// The points that add up to the product.

@@ -1,52 +1,71 @@
-//! Adds up a few dozen P-256 points, in about four fifths of the time that arkworks takes alone.
+//! Adds up lists of P-256 points, in less time than arkworks takes alone.
 //!
 //! The textbook addition, by the chord through two points, needs fewer products than any other but also an inverse.
-//! Many such additions can share one inverse, so the points are added in pairs while there are enough of them.
+//! Many such additions can share one inverse, so the points are added in pairs while all lists together have enough.
 
 use ark_ec::AffineRepr;
 use ark_ec::short_weierstrass::Bucket;
 use ark_ff::{BigInt, Field, PrimeField};
-use ark_secp256r1::{Affine, Config, Fq};
+use ark_secp256r1::{Affine, Config};
 use ruint::aliases::U256;
 
-/// With fewer points, the shared inverse costs more than the pairs save.
-const WORTH_PAIRING: usize = 20;
+/// With fewer pairs, the shared inverse costs more than they save.
+const WORTH_PAIRING: usize = 10;
 
-pub fn sum(mut points: Vec<Affine>) -> Bucket<Config> {
-    points.retain(|point| !point.is_zero());
-    while points.len() >= WORTH_PAIRING && add_pairs(&mut points) {}
-    let mut sum = Bucket::ZERO;
-    points.iter().for_each(|point| sum += point);
-    sum
+/// The sum of each list.
+pub fn sums(mut lists: Vec<Vec<Affine>>) -> impl Iterator<Item = Bucket<Config>> {
+    lists.iter_mut().for_each(|points| points.retain(|point| !point.is_zero()));
+    while lists.iter().map(|points| points.len() / 2).sum::<usize>() >= WORTH_PAIRING && add_pairs(&mut lists) {}
+    lists.into_iter().map(|points| {
+        let mut sum = Bucket::ZERO;
+        points.iter().for_each(|point| sum += point);
+        sum
+    })
 }
 
-/// Adds the second half of the points to the first. None may be the identity, and none will be.
+/// Adds the second half of each list to its first. No point may be the identity, and none will be.
 ///
 /// Changes nothing and gives `false` if a pair has one x, and so no chord with a slope.
-fn add_pairs(points: &mut Vec<Affine>) -> bool {
-    let kept = points.len().div_ceil(2);
-    let (firsts, seconds) = points.split_at_mut(kept);
-
-    // Montgomery's trick: invert the product of all runs, and then take it apart from the end.
-    let (mut runs, mut product) = (Vec::with_capacity(seconds.len()), Fq::ONE);
-    for (first, second) in firsts.iter().zip(&*seconds) {
-        let run = second.x - first.x;
-        runs.push((run, product));
-        product *= run;
-    }
-    let Some(mut inverse) = invert(product) else { return false };
-    for ((first, second), (run, earlier_runs)) in firsts.iter_mut().zip(&*seconds).zip(runs).rev() {
-        let slope = (second.y - first.y) * (inverse * earlier_runs);
-        inverse *= run;
+pub fn add_pairs(lists: &mut [Vec<Affine>]) -> bool {
+    let mut runs = Vec::with_capacity(lists.iter().map(|points| points.len() / 2).sum());
+    pairs(lists).for_each(|(first, second)| runs.push(second.x - first.x));
+    let Some(inverses) = invert_all(&runs) else { return false };
+    for ((first, second), inverse) in pairs(lists).zip(inverses) {
+        let slope = (second.y - first.y) * inverse;
         let x = slope.square() - first.x - second.x;
         *first = Affine::new_unchecked(x, slope * (first.x - x) - first.y);
     }
-    points.truncate(kept);
+    lists.iter_mut().for_each(|points| points.truncate(points.len().div_ceil(2)));
     true
 }
 
+fn pairs(lists: &mut [Vec<Affine>]) -> impl Iterator<Item = (&mut Affine, &Affine)> {
+    lists.iter_mut().flat_map(|points| {
+        let kept = points.len().div_ceil(2);
+        let (firsts, seconds) = points.split_at_mut(kept);
+        firsts.iter_mut().zip(&*seconds)
+    })
+}
+
+/// Montgomery's trick: invert the product of all, and then take it apart from the end. `None` if one is zero.
+pub fn invert_all<F: PrimeField<BigInt = BigInt<4>>>(numbers: &[F]) -> Option<Vec<F>> {
+    let mut product = F::ONE;
+    let earlier_product = |number: &F| {
+        let earlier = product;
+        product *= number;
+        earlier
+    };
+    let mut results: Vec<_> = numbers.iter().map(earlier_product).collect();
+    let mut inverse = invert(product)?;
+    for (result, number) in results.iter_mut().zip(numbers).rev() {
+        *result *= inverse;
+        inverse *= number;
+    }
+    Some(results)
+}
+
 /// ruint inverts several times faster than arkworks, and its result is cheap to check.
-pub fn invert<F: PrimeField<BigInt = BigInt<4>>>(number: F) -> Option<F> {
+fn invert<F: PrimeField<BigInt = BigInt<4>>>(number: F) -> Option<F> {
     let inverse = U256::from_limbs(number.into_bigint().0).inv_mod(U256::from_limbs(F::MODULUS.0))?;
     F::from_bigint(BigInt(inverse.into_limbs())).filter(|inverse| (number * inverse).is_one())
 }
@@ -56,7 +75,7 @@ mod tests {
     use std::iter::successors;
 
     use ark_ec::{CurveGroup, PrimeGroup};
-    use ark_secp256r1::{Fr, Projective};
+    use ark_secp256r1::{Fq, Fr, Projective};
 
     use super::*;
 
@@ -66,14 +85,19 @@ mod tests {
     }
 
     fn check(points: &[Affine]) {
-        assert_eq!(Projective::from(sum(points.to_vec())), points.iter().sum::<Projective>());
+        let (left, right) = points.split_at(points.len() / 3);
+        for lists in [vec![points], vec![left, &[], points, right]] {
+            let found = sums(lists.iter().map(|list| list.to_vec()).collect()).map(Projective::from);
+            assert!(found.eq(lists.iter().map(|list| list.iter().sum::<Projective>())));
+        }
     }
 
     #[test]
     fn any_number_of_points_add_up_as_in_arkworks() {
-        let mut points = points(90);
+        let points = points(90);
         (0..=points.len()).for_each(|count| check(&points[..count]));
-        assert!(add_pairs(&mut points) && points.len() == 45);
+        let mut lists = [points];
+        assert!(add_pairs(&mut lists) && lists[0].len() == 45);
     }
 
     #[test]

@@ -3,20 +3,21 @@
 //! Random bytes are never a valid signature. But whoever may choose the digest can pick the two scalars that a
 //! verifier will multiply by, and work backwards. So the input decides every digit that is looked up in a table.
 
-use std::sync::LazyLock;
+use std::slice;
+use std::sync::{Arc, LazyLock};
 
 use ark_ec::{AffineRepr, CurveGroup, PrimeGroup};
 use ark_ff::{BigInteger, Field, PrimeField};
 use ark_secp256r1::{Fr, Projective};
-use fabric_protos::Digest;
+use fabric_protos::{Digest, sha256};
 
 use super::ecdsa::{Curve, Signature};
-use super::tables::Table;
+use super::tables::{Claim, Table, all_hold};
 use super::{Algorithm, PublicKey};
 
 struct Key {
     point: Projective,
-    table: Table,
+    table: Arc<Table>,
     judge: PublicKey,
 }
 
@@ -29,8 +30,14 @@ static KEYS: LazyLock<[Key; 6]> = LazyLock::new(|| {
         let (x, y) = point.into_affine().xy().expect("no secret is zero");
         let raw = [&[4][..], &bytes(x), &bytes(y)].concat();
         let judge = PublicKey::new(Algorithm::Ecdsa(Curve::P256), &raw).expect("it is on the curve");
-        Key { point, table: Table::new(&raw).expect("it is on the curve"), judge }
+        Key { point, table: Table::new(&raw).expect("it is on the curve").into(), judge }
     })
+});
+
+/// Genuine signatures, enough for the last pair of each sum to be worth an inverse.
+static COMPANY: LazyLock<Vec<Claim>> = LazyLock::new(|| {
+    let input = |number: u8| [&[5][..], &sha256(&[number, 0]), &sha256(&[number, 1])].concat();
+    (0..10).map(|number| craft(&input(number)).expect("no scalar is zero").0).collect()
 });
 
 fn bytes(number: impl PrimeField) -> Digest {
@@ -42,6 +49,17 @@ fn bytes(number: impl PrimeField) -> Digest {
 /// The input is a byte that picks the key, the generator's scalar and the key's in 32 bytes each, and a mask that
 /// spoils r, s and the digest. What it lacks is zero.
 pub fn compare_tables_with_aws_lc(input: &[u8]) -> bool {
+    let Some((claim, verdict)) = craft(input) else { return false };
+    assert_eq!(all_hold(slice::from_ref(&claim)), verdict, "the tables differ from aws-lc");
+    // In company, more of its points are added in pairs.
+    let mut claims = COMPANY.clone();
+    claims.insert(input.iter().map(|&byte| usize::from(byte)).sum::<usize>() % (claims.len() + 1), claim);
+    assert_eq!(all_hold(&claims), verdict, "the tables differ from aws-lc among other signatures");
+    verdict
+}
+
+/// The signature that the input describes, and aws-lc's verdict on it.
+fn craft(input: &[u8]) -> Option<(Claim, bool)> {
     let mut input = input.iter().copied().chain(std::iter::repeat(0));
     let key = &KEYS[usize::from(input.next().unwrap_or_default()) % KEYS.len()];
     let mut take = || -> Digest { std::array::from_fn(|_| input.next().unwrap_or_default()) };
@@ -56,10 +74,9 @@ pub fn compare_tables_with_aws_lc(input: &[u8]) -> bool {
         std::array::from_fn(|index| number[index] ^ mask[index])
     });
 
-    let Ok(signature) = p256::ecdsa::Signature::from_scalars(r, s).map(Signature::Narrow) else { return false };
+    let signature = Signature::Narrow(p256::ecdsa::Signature::from_scalars(r, s).ok()?);
     let verdict = key.judge.verify_digest(&digest, &signature.to_der());
-    assert_eq!(key.table.accepts(&digest, &signature), verdict, "the tables differ from aws-lc");
-    verdict
+    Some((Claim::new(key.table.clone(), &digest, &signature).expect("r and s are in range"), verdict))
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 use aws_lc_rs::signature as lc;
 use fabric_protos::msp::FabricCryptoConfig;
+use fabric_protos::sha256;
 use p256::ecdsa::signature::hazmat::{PrehashSigner, PrehashVerifier};
 use p256::pkcs8::DecodePrivateKey;
 use rcgen::{Issuer, KeyPair};
@@ -7,7 +8,7 @@ use sha2::{Digest as _, Sha256};
 
 use super::*;
 use crate::keys::ecdsa::Signature;
-use crate::{PrivateKey, PublicKey};
+use crate::{Identity, PrivateKey, PublicKey, Verifier};
 
 /// A definition and a client of it, whose CA's key and own key are of the given kinds.
 fn client_with(
@@ -129,17 +130,57 @@ fn a_sec1_key_is_found_after_its_parameters() {
     assert_refused(PrivateKey::from_pem(text::to_pem("PRIVATE KEY", b"x").as_bytes()), "damaged");
 }
 
+/// Verifies genuine signatures until the identity's table is built. Only then is a forged one judged twice.
+fn earn_table(identity: &Identity, key: &PrivateKey) {
+    let (signature, began) = (key.sign(b"genuine"), std::time::Instant::now());
+    let mut runs = 0;
+    while runs < 2 {
+        assert!(began.elapsed().as_secs() < 120, "no table was built");
+        runs = 0;
+        let verdicts = Verifier::together(|verifier| {
+            runs += 1;
+            [&b"genuine"[..], b"forged"].map(|it| identity.verify_transaction(it, &sha256(it), &signature, verifier))
+        });
+        assert_eq!(verdicts, [true, false]);
+    }
+}
+
 #[test]
 fn a_busy_identity_gets_the_same_verdicts_before_and_after_it_has_a_table() {
     let (definition, certificate, key) = p256_client();
     let (identity, (.., stranger)) = (valid(&load(&definition).unwrap(), certificate).unwrap(), p256_client());
-    for number in 0..300_u32 {
+    for number in 0..200_u32 {
+        if number == 100 {
+            earn_table(&identity, &key);
+        }
         let (message, other) = (number.to_be_bytes(), (number + 1).to_be_bytes());
-        let accepts =
-            |signature: &[u8]| identity.verify_transaction(&message, &fabric_protos::sha256(&message), signature);
+        let accepts = |signature: &[u8]| {
+            identity.verify_transaction(&message, &sha256(&message), signature, &mut Verifier::at_once())
+        };
         let signature = key.sign(&message);
         let high_s = Signature::parse(&signature).unwrap().twin(crate::keys::ecdsa::Curve::P256).to_der();
         assert!(accepts(&signature));
         assert!(!accepts(&high_s) && !accepts(&key.sign(&other)) && !accepts(&stranger.sign(&message)));
+    }
+}
+
+#[test]
+fn signatures_that_are_verified_together_each_get_their_own_verdict() {
+    let (definition, certificate, key) = p256_client();
+    let identity = valid(&load(&definition).unwrap(), certificate).unwrap();
+    let signatures: Vec<_> = (0..70).map(|byte| key.sign(&[byte])).collect();
+    earn_table(&identity, &key);
+    for forged in [None, Some(0), Some(31), Some(32), Some(69)] {
+        let mut runs = 0;
+        let verdicts = Verifier::together(|verifier| {
+            runs += 1;
+            let verify = |(byte, signature): (u8, &bytes::Bytes)| {
+                let message = [if Some(byte) == forged { !byte } else { byte }];
+                identity.verify_transaction(&message, &sha256(&message), signature, verifier)
+            };
+            (0..).zip(&signatures).map(verify).collect::<Vec<_>>()
+        });
+        assert_eq!(verdicts, Vec::from_iter((0..70).map(|byte| Some(byte) != forged)));
+        assert_eq!(runs, if forged.is_some() { 2 } else { 1 });
     }
 }

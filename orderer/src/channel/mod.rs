@@ -33,6 +33,7 @@ use std::time::Duration;
 use chain::{Admitted, Membership, Refusal, Report, Rules, Trouble};
 use fabric_protos::common::Status;
 use fabric_protos::{Opened, RawEnvelope};
+use msp::Verifier;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
@@ -291,7 +292,7 @@ impl Channel {
             let (channel, envelope) = (self.clone(), envelope.clone());
             let check = self.context.workers.for_client(move || {
                 let opened = envelope.open().map_err(bad_request)?;
-                channel.admit(envelope, &opened)
+                channel.admit(envelope, &opened, &mut Verifier::at_once())
             });
             let Candidate { request, rules } = check.await.ok_or_else(check_failed)??;
             match self.enqueue(rules, [request].into()).await {
@@ -303,13 +304,18 @@ impl Channel {
     }
 
     /// Broadcast's checks of an envelope for this channel. It verifies a signature, so call it on a worker.
-    pub(crate) fn admit(&self, envelope: RawEnvelope, opened: &Opened) -> Result<Candidate, Refusal> {
+    pub(crate) fn admit(
+        &self,
+        envelope: RawEnvelope,
+        opened: &Opened,
+        verifier: &mut Verifier,
+    ) -> Result<Candidate, Refusal> {
         let rules = match self.rules() {
             Ok(rules) => rules,
             Err(NotServed::Absent) => return Err(no_such_channel()),
             Err(NotServed::Down) => return Err(self.state.borrow().unavailable()),
         };
-        let verdict = rules.admit(envelope, opened, self.context.expiry_clock());
+        let verdict = rules.admit(envelope, opened, self.context.expiry_clock(), verifier);
         if verdict.as_ref().err().is_none_or(|refusal| refusal.status == Status::Forbidden) {
             self.metrics.admission_signatures.inc();
         }

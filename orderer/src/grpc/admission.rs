@@ -11,6 +11,7 @@ use fabric_protos::Opened;
 use fabric_protos::common::{HeaderType, Status};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use msp::Verifier;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -84,8 +85,9 @@ pub fn check_and_offer(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check 
     if let [message] = &messages[..]
         && message.len() <= SPOT_BYTES
         && let Some(_turn) = registry.context().spot.turn()
-        && let Ok(Some(checked)) =
-            catch_unwind(AssertUnwindSafe(|| Checked::new(registry, message.clone(), Place::Spot)))
+        && let Ok(Some(checked)) = catch_unwind(AssertUnwindSafe(|| {
+            Checked::new(registry, message.clone(), Place::Spot, &mut Verifier::at_once())
+        }))
     {
         return std::future::ready(([checked].into(), None)).boxed();
     }
@@ -106,15 +108,19 @@ pub fn check_and_offer(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check 
 }
 
 impl Begun {
-    fn new(registry: &Registry, messages: Vec<Bytes>) -> Self {
-        let (mut checked, mut messages) = (VecDeque::with_capacity(messages.len()), messages.into_iter());
-        while let Some(next) =
-            messages.as_slice().first().and_then(|it| Checked::new(registry, it.clone(), Place::Worker))
-        {
-            checked.push_back(next);
-            messages.next();
-        }
-        Self { checked, rest: messages.collect() }
+    fn new(registry: &Registry, mut messages: Vec<Bytes>) -> Self {
+        let began = Instant::now();
+        let mut checked: VecDeque<_> = Verifier::together(|verifier| {
+            messages
+                .iter()
+                .map_while(|message| Checked::new(registry, message.clone(), Place::Worker, verifier))
+                .collect()
+        });
+        // Each has an even part in the time, since the signatures were verified at the end.
+        let at = Instant::now();
+        let took = (at - began) / checked.len().max(1) as u32;
+        checked.iter_mut().for_each(|it| (it.took, it.at) = (took, at));
+        Self { rest: messages.split_off(checked.len()), checked }
     }
 
     /// Only a stream's first check is polled, so a stream waits for one slow turn at a time, as all others do.
@@ -126,7 +132,8 @@ impl Begun {
             }
             let shared = registry.clone();
             let check = registry.context().workers.for_slow_client(move || {
-                let checked = Checked::new(&shared, message, Place::SlowTurn).unwrap_or_else(Checked::failed);
+                let checked = Checked::new(&shared, message, Place::SlowTurn, &mut Verifier::at_once())
+                    .unwrap_or_else(Checked::failed);
                 let other_nodes = match &checked.verdict {
                     Verdict::Admitted(it) => it.rules.config().consenters().len().saturating_sub(1),
                     _ => 0,
@@ -163,7 +170,7 @@ impl Group {
 
 impl Checked {
     /// `None` if the check may take too long for this place.
-    fn new(registry: &Registry, message: Bytes, place: Place) -> Option<Self> {
+    fn new(registry: &Registry, message: Bytes, place: Place, verifier: &mut Verifier) -> Option<Self> {
         let began = Instant::now();
         let (mut channel, mut kind) = (None, None);
         let verdict = match parse_envelope(message.clone()).map(|envelope| (envelope.open(), envelope)) {
@@ -175,7 +182,9 @@ impl Checked {
                 match &channel {
                     None => Verdict::Refused(no_such_channel()),
                     Some(channel) if !place.suits(channel, &opened) => return None,
-                    Some(channel) => channel.admit(envelope, &opened).map_or_else(Verdict::Refused, Verdict::Admitted),
+                    Some(channel) => {
+                        channel.admit(envelope, &opened, verifier).map_or_else(Verdict::Refused, Verdict::Admitted)
+                    }
                 }
             }
         };

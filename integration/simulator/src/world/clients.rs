@@ -68,7 +68,7 @@ impl World {
     pub fn broadcast(&mut self, node: usize, envelope: &RawEnvelope) -> bool {
         let Some(membership) = self.nodes[node].membership() else { return false };
         let opened = envelope.open().expect("clients send well-formed envelopes");
-        let request = match membership.rules.admit(envelope.clone(), &opened, None) {
+        let request = match membership.rules.admit(envelope.clone(), &opened, None, &mut msp::Verifier::at_once()) {
             Ok(request) => request,
             Err(refusal) => {
                 tracing::debug!("n{node} refuses a request: {refusal}");
