@@ -35,7 +35,7 @@ fn a_quiet_channel_makes_one_block_in_each_batch_timer_however_long_its_links() 
 fn a_lone_leader_of_many_nodes_makes_fewer_blocks() {
     let mut world = started(Setup { batch_timer: ms(50), ..Setup::real(16) });
     trickle(&mut world, &[0], ms(20), 100);
-    assert!((20..30).contains(&world.height()), "{} blocks in 2 s", world.height());
+    assert!((12..20).contains(&world.height()), "{} blocks in 2 s", world.height());
 }
 
 #[test]
