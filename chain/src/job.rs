@@ -145,9 +145,8 @@ impl Job {
         Outcome(match self.0 {
             Task::Admit { rules, source, envelopes } => {
                 let is_own = !matches!(source, Source::Node(..));
-                let verdicts = Verifier::together(|verifier| {
-                    envelopes.iter().map(|envelope| rules.readmit(envelope, is_own, verifier)).collect()
-                });
+                let verdicts =
+                    Verifier::together(&envelopes, |envelope, verifier| rules.readmit(envelope, is_own, verifier));
                 Done::Admitted { sequence: rules.config().sequence(), source, envelopes, verdicts }
             }
             Task::Examine { rules, exam } => Done::Examined(exam.answer(examine(&rules, &exam))),
@@ -209,14 +208,15 @@ fn examine(rules: &Rules, exam: &Exam) -> bool {
     match &exam.question {
         Question::IsBody(hash) => is_body(&exam.envelopes, *hash),
         Question::AreInOrder => rules.is_in_order(&exam.envelopes),
-        Question::AreRequests(kind, ids) => Verifier::together(|verifier| {
-            exam.envelopes.iter().zip(ids).all(|(envelope, id)| {
+        Question::AreRequests(kind, ids) => {
+            let verdicts = Verifier::together(exam.envelopes.iter().zip(ids), |(envelope, id), verifier| {
                 let checked = rules.check(*kind, envelope, verifier);
                 checked
                     .inspect_err(|cause| tracing::debug!(%cause, "A batch holds an invalid request"))
                     .is_ok_and(|it| it == *id)
-            })
-        }),
+            });
+            !verdicts.contains(&false)
+        }
     }
 }
 

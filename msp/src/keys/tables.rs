@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, LazyLock, Weak};
-use std::thread;
+use std::{slice, thread};
 
 use ark_ec::PrimeGroup;
 use ark_ff::{BigInt, PrimeField, Zero};
@@ -72,20 +72,27 @@ impl Claim {
         let digest = element((*digest).into()).unwrap_or_else(|| Fr::from_be_bytes_mod_order(digest));
         Some(Self { table, digest, r: nonzero(r)?, s: nonzero(s)?, x: element(r)? })
     }
+
+    pub fn holds(&self) -> bool {
+        which_hold(slice::from_ref(self)) == [true]
+    }
 }
 
 /// ECDSA's equation, for each claim by itself: r is the x coordinate of (digest × generator + r × key) / s. The claims
 /// share only the work of inverting.
-pub fn all_hold(claims: &[Claim]) -> bool {
-    claims.chunks(CLAIMS_AT_A_TIME).all(|claims| {
-        let Some(inverses) = invert_all(&Vec::from_iter(claims.iter().map(|claim| claim.s))) else { return false };
+pub fn which_hold(claims: &[Claim]) -> Vec<bool> {
+    let mut verdicts = Vec::with_capacity(claims.len());
+    for claims in claims.chunks(CLAIMS_AT_A_TIME) {
+        let Some(inverses) = invert_all(&Vec::from_iter(claims.iter().map(|claim| claim.s))) else { break };
         let terms = |(claim, inverse): (&Claim, Fr)| {
             [&GENERATOR.terms(claim.digest * inverse)[..], &claim.table.key.terms(claim.r * inverse)].concat()
         };
         let sums = sums(claims.iter().zip(inverses).map(terms).collect());
         // In these coordinates, x is X / ZZ. One in 2^128 is past the group's order, and left to aws-lc.
-        sums.zip(claims).all(|(sum, claim)| !sum.zz.is_zero() && sum.x == claim.x * sum.zz)
-    })
+        verdicts.extend(sums.zip(claims).map(|(sum, claim)| !sum.zz.is_zero() && sum.x == claim.x * sum.zz));
+    }
+    verdicts.resize(claims.len(), false);
+    verdicts
 }
 
 /// `None` if the number is not below the field's modulus.
@@ -189,7 +196,7 @@ mod tests {
             for test in group.tests {
                 let Some(signature) = Signature::parse(&test.sig) else { continue };
                 let digest = fabric_protos::sha256(&test.msg);
-                let fast = Claim::new(table.clone(), &digest, &signature).is_some_and(|claim| all_hold(&[claim]));
+                let fast = Claim::new(table.clone(), &digest, &signature).is_some_and(|claim| claim.holds());
                 let slow = key.verify_digest(&digest, &signature.to_der());
                 assert!(slow || (!fast && test.result != TestResult::Valid), "case {}", test.tc_id);
                 *(if fast {

@@ -3,7 +3,6 @@
 //! Random bytes are never a valid signature. But whoever may choose the digest can pick the two scalars that a
 //! verifier will multiply by, and work backwards. So the input decides every digit that is looked up in a table.
 
-use std::slice;
 use std::sync::{Arc, LazyLock};
 
 use ark_ec::{AffineRepr, CurveGroup, PrimeGroup};
@@ -12,7 +11,7 @@ use ark_secp256r1::{Fr, Projective};
 use fabric_protos::{Digest, sha256};
 
 use super::ecdsa::{Curve, Signature};
-use super::tables::{Claim, Table, all_hold};
+use super::tables::{Claim, Table, which_hold};
 use super::{Algorithm, PublicKey};
 
 struct Key {
@@ -50,11 +49,13 @@ fn bytes(number: impl PrimeField) -> Digest {
 /// spoils r, s and the digest. What it lacks is zero.
 pub fn compare_tables_with_aws_lc(input: &[u8]) -> bool {
     let Some((claim, verdict)) = craft(input) else { return false };
-    assert_eq!(all_hold(slice::from_ref(&claim)), verdict, "the tables differ from aws-lc");
+    assert_eq!(claim.holds(), verdict, "the tables differ from aws-lc");
     // In company, more of its points are added in pairs.
     let mut claims = COMPANY.clone();
-    claims.insert(input.iter().map(|&byte| usize::from(byte)).sum::<usize>() % (claims.len() + 1), claim);
-    assert_eq!(all_hold(&claims), verdict, "the tables differ from aws-lc among other signatures");
+    let place = input.iter().map(|&byte| usize::from(byte)).sum::<usize>() % (claims.len() + 1);
+    claims.insert(place, claim);
+    let expected = Vec::from_iter((0..claims.len()).map(|index| index != place || verdict));
+    assert_eq!(which_hold(&claims), expected, "the tables differ from aws-lc among other signatures");
     verdict
 }
 

@@ -134,12 +134,12 @@ fn a_sec1_key_is_found_after_its_parameters() {
 fn earn_table(identity: &Identity, key: &PrivateKey) {
     let (signature, began) = (key.sign(b"genuine"), std::time::Instant::now());
     let mut runs = 0;
-    while runs < 2 {
+    while runs < 3 {
         assert!(began.elapsed().as_secs() < 120, "no table was built");
         runs = 0;
-        let verdicts = Verifier::together(|verifier| {
+        let verdicts = Verifier::together([&b"genuine"[..], b"forged"], |message, verifier| {
             runs += 1;
-            [&b"genuine"[..], b"forged"].map(|it| identity.verify_transaction(it, &sha256(it), &signature, verifier))
+            identity.verify_transaction(message, &sha256(message), &signature, verifier)
         });
         assert_eq!(verdicts, [true, false]);
     }
@@ -170,17 +170,19 @@ fn signatures_that_are_verified_together_each_get_their_own_verdict() {
     let identity = valid(&load(&definition).unwrap(), certificate).unwrap();
     let signatures: Vec<_> = (0..70).map(|byte| key.sign(&[byte])).collect();
     earn_table(&identity, &key);
-    for forged in [None, Some(0), Some(31), Some(32), Some(69)] {
-        let mut runs = 0;
-        let verdicts = Verifier::together(|verifier| {
-            runs += 1;
-            let verify = |(byte, signature): (u8, &bytes::Bytes)| {
-                let message = [if Some(byte) == forged { !byte } else { byte }];
-                identity.verify_transaction(&message, &sha256(&message), signature, verifier)
-            };
-            (0..).zip(&signatures).map(verify).collect::<Vec<_>>()
+    for forged in [&[][..], &[0], &[31], &[32], &[69], &[3, 4, 64]] {
+        let mut judged = Vec::new();
+        let verdicts = Verifier::together((0..).zip(&signatures), |(byte, signature): (u8, _), verifier| {
+            judged.push(byte);
+            let mut verify = |byte| identity.verify_transaction(&[byte], &sha256(&[byte]), signature, verifier);
+            // An item may have no signature, or several.
+            match byte {
+                40 => true,
+                41 | 64 if !verify(byte) => false,
+                _ => verify(if forged.contains(&byte) { !byte } else { byte }),
+            }
         });
-        assert_eq!(verdicts, Vec::from_iter((0..70).map(|byte| Some(byte) != forged)));
-        assert_eq!(runs, if forged.is_some() { 2 } else { 1 });
+        assert_eq!(verdicts, Vec::from_iter((0..70).map(|byte| !forged.contains(&byte))));
+        assert_eq!(&judged[70..], forged, "only the forged are judged twice");
     }
 }

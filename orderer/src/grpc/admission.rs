@@ -1,7 +1,6 @@
-//! Broadcast's work on the workers: judging a stream's messages, and passing on those that nothing precedes.
+//! Judging a stream's messages, and passing on those that nothing precedes.
 
 use std::collections::VecDeque;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,9 +18,6 @@ use super::parse_envelope;
 use crate::channel::{Candidate, Channel, Input, Offer, Receipt, bad_request, check_failed, no_such_channel};
 use crate::metrics::Metrics;
 use crate::registry::Registry;
-
-/// A larger message takes longer to hash than to verify.
-const SPOT_BYTES: usize = 32 << 10;
 
 /// The verdicts, and the channel's receipt if it has had the first of them already.
 pub type Check = BoxFuture<'static, (VecDeque<Checked>, Option<Receipt>)>;
@@ -43,7 +39,7 @@ pub enum Verdict {
 
 /// Where a check runs, and so how long it may take.
 #[derive(Clone, Copy)]
-enum Place {
+pub enum Place {
     Spot,
     Worker,
     SlowTurn,
@@ -79,24 +75,13 @@ pub fn check(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check {
     async move { (Begun::finish(begun.await, &registry).await, None) }.boxed()
 }
 
-/// As [`check`], for messages that have nothing unanswered before them, such as a gateway's only one. The worker itself
-/// offers them to their channel, and the stream sleeps until there is an answer.
+/// As [`check`], for messages that have nothing unanswered before them. The worker itself offers them to their channel,
+/// and the stream sleeps until there is an answer.
 pub fn check_and_offer(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check {
-    if let [message] = &messages[..]
-        && message.len() <= SPOT_BYTES
-        && let Some(_turn) = registry.context().spot.turn()
-        && let Ok(Some(checked)) = catch_unwind(AssertUnwindSafe(|| {
-            Checked::new(registry, message.clone(), Place::Spot, &mut Verifier::at_once())
-        }))
-    {
-        return std::future::ready(([checked].into(), None)).boxed();
-    }
     let (shared, registry, (reply, receipt)) = (registry.clone(), registry.clone(), oneshot::channel());
     let begun = registry.context().workers.for_client(move || {
         let begun = Begun::new(&shared, messages);
-        if let Some(Group { channel, rules, requests }) = Group::at_front_of(&begun.checked) {
-            channel.send(Input::Offer(Offer { rules, requests, reply }));
-        }
+        offer(&begun.checked, reply);
         begun
     });
     async move {
@@ -107,19 +92,17 @@ pub fn check_and_offer(registry: &Arc<Registry>, messages: Vec<Bytes>) -> Check 
     .boxed()
 }
 
+/// Offers the admitted requests at the front to their channel, if there are any.
+pub fn offer(checked: &VecDeque<Checked>, reply: oneshot::Sender<Receipt>) {
+    if let Some(Group { channel, rules, requests }) = Group::at_front_of(checked) {
+        channel.send(Input::Offer(Offer { rules, requests, reply }));
+    }
+}
+
 impl Begun {
     fn new(registry: &Registry, mut messages: Vec<Bytes>) -> Self {
-        let began = Instant::now();
-        let mut checked: VecDeque<_> = Verifier::together(|verifier| {
-            messages
-                .iter()
-                .map_while(|message| Checked::new(registry, message.clone(), Place::Worker, verifier))
-                .collect()
-        });
-        // Each has an even part in the time, since the signatures were verified at the end.
-        let at = Instant::now();
-        let took = (at - began) / checked.len().max(1) as u32;
-        checked.iter_mut().for_each(|it| (it.took, it.at) = (took, at));
+        let checked: VecDeque<_> =
+            Checked::each(registry, &messages, Place::Worker).into_iter().map_while(|it| it).collect();
         Self { rest: messages.split_off(checked.len()), checked }
     }
 
@@ -132,8 +115,8 @@ impl Begun {
             }
             let shared = registry.clone();
             let check = registry.context().workers.for_slow_client(move || {
-                let checked = Checked::new(&shared, message, Place::SlowTurn, &mut Verifier::at_once())
-                    .unwrap_or_else(Checked::failed);
+                let checked = Checked::each(&shared, [&message], Place::SlowTurn).pop().flatten();
+                let checked = checked.unwrap_or_else(Checked::failed);
                 let other_nodes = match &checked.verdict {
                     Verdict::Admitted(it) => it.rules.config().consenters().len().saturating_sub(1),
                     _ => 0,
@@ -169,9 +152,24 @@ impl Group {
 }
 
 impl Checked {
-    /// `None` if the check may take too long for this place.
-    fn new(registry: &Registry, message: Bytes, place: Place, verifier: &mut Verifier) -> Option<Self> {
+    /// `None` for each message whose check may take too long for this place.
+    pub fn each<'a>(
+        registry: &Registry,
+        messages: impl IntoIterator<Item = &'a Bytes>,
+        place: Place,
+    ) -> Vec<Option<Self>> {
         let began = Instant::now();
+        let mut all = Verifier::together(messages, |message, verifier| {
+            Self::new(registry, message.clone(), place, verifier, began)
+        });
+        // Each has an even part in the time, since the signatures were verified at the end.
+        let at = Instant::now();
+        let took = (at - began) / all.len().max(1) as u32;
+        all.iter_mut().flatten().for_each(|it| (it.took, it.at) = (took, at));
+        all
+    }
+
+    fn new(registry: &Registry, message: Bytes, place: Place, verifier: &mut Verifier, at: Instant) -> Option<Self> {
         let (mut channel, mut kind) = (None, None);
         let verdict = match parse_envelope(message.clone()).map(|envelope| (envelope.open(), envelope)) {
             Err(status) => Verdict::NoEnvelope(status),
@@ -188,8 +186,7 @@ impl Checked {
                 }
             }
         };
-        let at = Instant::now();
-        Some(Self { message, channel, verdict, kind, took: at - began, at })
+        Some(Self { message, channel, verdict, kind, took: Duration::ZERO, at })
     }
 
     pub fn failed() -> Self {

@@ -22,6 +22,7 @@ use super::Services;
 use super::admission::{Check, Checked, Group, Verdict, check, check_and_offer};
 use super::inbound::Inbound;
 use super::outbound::{self, Frames, Session};
+use super::singles::Singles;
 use super::throttle::Keys;
 use crate::channel::Receipt;
 use crate::tls::Caller;
@@ -148,7 +149,11 @@ impl Broadcast {
         }
         // A throttled stream reads on only when its check has ended, so that must not wait for a sync.
         let is_first = self.unanswered == 0 && self.throttled.is_none();
-        if is_first { check_and_offer(registry, messages) } else { check(registry, messages) }
+        match &messages[..] {
+            _ if !is_first => check(registry, messages),
+            [message] if Singles::takes(message) => self.services.singles.check_and_offer(message.clone()),
+            _ => check_and_offer(registry, messages),
+        }
     }
 
     /// Hands the front of `checked` to its channel.

@@ -1,6 +1,6 @@
 //! The gRPC services for clients.
 //!
-//! - `broadcast`, with `admission` and `throttle`; `deliver`, with `seek` and `readers`; [`inspect`].
+//! - `broadcast`, with `admission`, `singles` and `throttle`; `deliver`, with `seek` and `readers`; [`inspect`].
 //! - `methods`: from a call's path to its handler. `meter`: counting calls. `access`: who may read a channel.
 //! - `inbound`, `outbound`, `budget`: gRPC messages in and out of HTTP/2 streams, in bounded memory.
 
@@ -16,6 +16,7 @@ mod methods;
 pub(crate) mod outbound;
 mod readers;
 mod seek;
+mod singles;
 mod throttle;
 
 use std::sync::Arc;
@@ -29,6 +30,7 @@ use self::budget::Budget;
 use self::inbound::Inbound;
 pub use self::methods::Methods;
 use self::readers::Readers;
+use self::singles::Singles;
 use self::throttle::Throttle;
 use crate::metrics::Metrics;
 use crate::registry::Registry;
@@ -43,6 +45,7 @@ struct Services {
     settings: Arc<Settings>,
     metrics: Arc<Metrics>,
     budget: Arc<Budget>,
+    singles: Arc<Singles>,
     throttle: Option<Throttle>,
     readers: Readers,
 }
@@ -61,7 +64,8 @@ pub fn methods(registry: Arc<Registry>, settings: Arc<Settings>, metrics: Arc<Me
     let general = &settings.general;
     let budget = Budget::new(general.max_recv_msg_size);
     let throttle = Throttle::new(general.throttling.rate.into(), general.throttling.inactivity_timeout);
-    let services = Arc::new(Services { registry, settings, metrics, budget, throttle, readers: Readers::default() });
+    let (singles, readers) = (Singles::new(registry.clone()), Readers::default());
+    let services = Arc::new(Services { registry, settings, metrics, budget, singles, throttle, readers });
     Methods::default()
         .with(BROADCAST, services.clone(), broadcast::serve)
         .with(DELIVER, services.clone(), deliver::serve)

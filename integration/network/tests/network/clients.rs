@@ -5,6 +5,7 @@ use channel_config::Shape;
 use commands::client::{Author, Error, Orderer, TlsFiles, Transport};
 use fabric_protos::RawEnvelope;
 use fabric_protos::common::HeaderType;
+use futures_util::future::join_all;
 use msp::issue::{Authority, Source};
 use network_tests::{Load, Network, PATIENCE, block_on, eventually};
 
@@ -82,6 +83,36 @@ fn a_bad_envelope_is_refused_with_its_cause_and_never_ordered() {
     let mut ordered = 0;
     channel.read(node, 1, |block| ordered += block.entries().len()).unwrap();
     assert_eq!(ordered, 1);
+}
+
+#[test]
+fn calls_that_come_together_each_get_their_own_verdict() {
+    let network = Network::write(Shape::Bft, 1, 0);
+    let (channel, node) = (network.launch(), &network.nodes[0]);
+    let write = |size: usize| channel.user.transaction(vec![0; size].into()).envelope;
+    let call = |number: usize| match number % 7 {
+        2 => (RawEnvelope::new(write(1).payload(), write(1).signature()), 403),
+        4 => (RawEnvelope::new(b"\xff\xff", b"signature"), 400),
+        5 => (write(40 << 10), 200),
+        _ => (write(1), 200),
+    };
+    // The client is unknown in the first round, and has earned a key table by the last.
+    for _ in 0..5 {
+        let calls: Vec<_> = (0..140).map(call).collect();
+        let verdicts = channel.call(node, async |orderer| {
+            Ok(join_all(calls.iter().map(|(envelope, _)| orderer.broadcast(envelope))).await)
+        });
+        for ((envelope, status), verdict) in calls.iter().zip(verdicts.unwrap()) {
+            assert_eq!(if verdict.is_ok() { 200 } else { refusal(verdict).0 }, *status);
+            if *status == 200 {
+                channel.record(envelope);
+            }
+        }
+    }
+    channel.order([node]);
+    let mut ordered = 0;
+    channel.read(node, 1, |block| ordered += block.entries().len()).unwrap();
+    assert_eq!(ordered, channel.acknowledged());
 }
 
 #[test]
