@@ -13,7 +13,7 @@ use crate::Error;
 static ZEROS: [u8; 256 << 10] = [0; 256 << 10];
 /// Groups over this length fill new blocks anyway, and padding would only double what they write.
 const SMALL_GROUP: u64 = 32 << 10;
-/// The padding is at most one part in this many of a file.
+/// The padding is at most one part in this many of what the file has gained since its last large group.
 const PADDING_SHARE: u64 = 8;
 /// Writing past the page cache takes one more trip to the disk, which only a group of this length repays.
 const LARGE_GROUP: u64 = 128 << 10;
@@ -45,6 +45,8 @@ pub struct Log {
     tally: Tally,
     /// The file's length with its padding.
     padded: u64,
+    /// The end of the file's last large group. The next such group would only write over any padding.
+    last_large: u64,
     cached: Cached,
     /// How much has been written since anything was read. Once that would fill the cache, caching is of no use.
     unread: u64,
@@ -83,6 +85,7 @@ impl Log {
             synced,
             tally,
             padded,
+            last_large: 0,
             cached: Cached::default(),
             unread: 0,
             suspect: false,
@@ -167,6 +170,7 @@ impl Log {
         self.file.sync()?;
         self.cached.roll(self.file.id, self.synced);
         (self.file, self.synced, self.padded, self.stillborn) = (next, FILE_HEADER, FILE_HEADER + FRAME_HEADER, None);
+        self.last_large = 0;
         Ok(())
     }
 
@@ -199,9 +203,12 @@ impl Log {
             self.file.write(start, parts)?;
         }
         self.unread += self.attempted;
+        if self.attempted >= LARGE_GROUP {
+            self.last_large = end;
+        }
         if self.tuning.pad && self.attempted <= SMALL_GROUP && end + FRAME_HEADER > self.padded {
             // In step with the file, so that an idle log stays small. Padding is only for speed, so it may fail.
-            let zeros = &ZEROS[..ZEROS.len().min((end / PADDING_SHARE) as usize)];
+            let zeros = &ZEROS[..ZEROS.len().min((end.saturating_sub(self.last_large) / PADDING_SHARE) as usize)];
             self.padded = end + zeros.len() as u64;
             let _ = self.file.write(end, [zeros]);
         }

@@ -150,3 +150,21 @@ fn a_write_is_one_sync() {
     journal.write(&[parts(1), parts(2)], 1).unwrap();
     assert_eq!(disk.usage().syncs, before + 1);
 }
+
+#[test]
+fn zeros_are_written_ahead_of_many_small_groups_but_not_between_large_ones() {
+    let disk = MemoryDisk::new(0);
+    let mut journal = try_open(&disk).unwrap().0;
+    let mut growth = |length: usize| {
+        let before = disk.used();
+        journal.write(&[vec![vec![7; length].into()]], 0).unwrap();
+        disk.used() - before
+    };
+    for _ in 0..5 {
+        growth(500_000);
+        let grown = growth(5000);
+        assert!(grown < 10_000, "a small group took {grown} bytes");
+    }
+    let lengthening = (0..200).filter(|_| growth(5000) > 0).count();
+    assert!(lengthening < 50, "{lengthening} of the syncs had a new length to write");
+}
