@@ -28,7 +28,7 @@ use super::multiples::Multiples;
 use super::sum::{invert_all, sums};
 
 /// A table repays the time to build it after about this many signatures, so a key earns one with as many.
-const PRICE: u32 = 128;
+const PRICE: u32 = 64;
 /// Each takes 0.5 MB.
 const MAX_TABLES: usize = 32;
 /// Their points must stay in the processor's cache.

@@ -150,7 +150,7 @@ fn a_busy_identity_gets_the_same_verdicts_before_and_after_it_has_a_table() {
     let (definition, certificate, key) = p256_client();
     let (identity, (.., stranger)) = (valid(&load(&definition).unwrap(), certificate).unwrap(), p256_client());
     for number in 0..200_u32 {
-        if number == 100 {
+        if number == 50 {
             earn_table(&identity, &key);
         }
         let (message, other) = (number.to_be_bytes(), (number + 1).to_be_bytes());
