@@ -19,9 +19,9 @@ const SYNC_SPACING: Duration = Duration::from_millis(8);
 /// for each, up to threefold.
 const SPACING_PER_REQUEST: Duration = Duration::from_micros(100);
 /// Gateways bring each request to every node, and every node would write it twice: here, and in its block. So a write
-/// lingers this long for each further request that waits for it. In a steady load of over a thousand a second, each
-/// request's block then comes first, and stands in for its record.
-const LINGER_PER_REQUEST: Duration = Duration::from_millis(1);
+/// that requests share lingers while more keep coming, and in a steady load each one's block comes first and stands in
+/// for its record. A pause this long ends that: the node has time to spare, and the gateways may be waiting for it.
+const PAUSE: Duration = Duration::from_millis(4);
 const LONGEST_LINGER: Duration = Duration::from_millis(250);
 
 /// One group commit to the intake log.
@@ -188,9 +188,11 @@ impl Intake {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let oldest = self.unwritten.values().next().filter(|_| self.writing.is_none())?;
-        let further = if self.may_linger { self.unwritten.len() as u32 - 1 } else { 0 };
-        Some(self.next_write_at.max(oldest.since + LONGEST_LINGER.min(LINGER_PER_REQUEST * further)))
+        let mut arrivals = self.unwritten.values().map(|request| request.since);
+        let oldest = arrivals.next().filter(|_| self.writing.is_none())?;
+        let newest = arrivals.next_back().filter(|_| self.may_linger);
+        let due = newest.map_or(oldest, |newest| (newest + PAUSE).min(oldest + LONGEST_LINGER));
+        Some(due.max(self.next_write_at))
     }
 
     pub fn note_synced(&mut self, actions: &mut Vec<Action>) {
@@ -267,12 +269,15 @@ mod tests {
     }
 
     #[test]
-    fn a_write_lingers_only_for_many_requests_from_gateways_and_not_for_long() {
-        for (may_linger, requests, millis) in [(false, 101, 0), (true, 1, 0), (true, 101, 100), (true, 999, 250)] {
+    fn a_write_lingers_only_while_gateways_keep_bringing_requests_and_not_for_long() {
+        // Whether from gateways, how many requests come, how many in each millisecond, and when the write is due.
+        let cases =
+            [(false, 100, 1, 0), (true, 1, 1, 0), (true, 100, 100, 4), (true, 100, 1, 103), (true, 999, 1, 250)];
+        for (may_linger, requests, rate, millis) in cases {
             let mut intake = Intake { may_linger, ..Intake::default() };
             for number in 0..requests {
                 let id = std::array::from_fn(|index| u64::to_le_bytes(number)[index % 8]);
-                intake.add(Time::ZERO, Ticket(number), id, &Bytes::new(), &mut Vec::new());
+                intake.add(Duration::from_millis(number / rate), Ticket(number), id, &Bytes::new(), &mut Vec::new());
             }
             let due = Duration::from_millis(millis);
             assert_eq!(intake.deadline(), Some(due));
