@@ -18,7 +18,7 @@ const PIPELINE_SLOTS: u64 = 32;
 const BLOCK_INTERVAL: Duration = Duration::from_millis(40);
 /// A block costs each node some work for every other node. With this much time for each, the cost of a lone leader's
 /// partial batches does not grow with the channel.
-const BLOCK_INTERVAL_PER_NODE: Duration = Duration::from_millis(10);
+const BLOCK_INTERVAL_PER_NODE: Duration = Duration::from_millis(8);
 /// Among several leaders: one batch that waits for its round, one whose body travels, and one to keep the link busy.
 const PARTIAL_BATCHES_UNDER_WAY: usize = 3;
 /// A batch that takes this many times as long as the fastest is waiting in a queue. More batches would only add to it.
