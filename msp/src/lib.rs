@@ -39,7 +39,7 @@ pub use idemix::samples as idemix_samples;
 pub use identity::{Identity, expiry_of};
 #[cfg(feature = "testing")]
 pub use keys::trial::compare_tables_with_aws_lc;
-pub use keys::{PrivateKey, PublicKey, Verifier};
+pub use keys::{PrivateKey, PublicKey, Verifier, prepare_tables};
 pub use policy::SignaturePolicy;
 pub use set::{MspSet, Signed};
 pub use signer::{Enrollment, RemoteKey, Signer};

@@ -12,4 +12,5 @@ mod verifier;
 
 pub use private::PrivateKey;
 pub use public::{Algorithm, PublicKey};
+pub use tables::prepare_tables;
 pub use verifier::Verifier;

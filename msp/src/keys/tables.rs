@@ -37,6 +37,7 @@ const CLAIMS_AT_A_TIME: usize = 32;
 /// It takes 3 MB. Wider digits would save little.
 static GENERATOR: LazyLock<Multiples<22>> = LazyLock::new(|| Multiples::of(Projective::generator()));
 static TABLES: Shelf = Shelf::new(MAX_TABLES);
+static ORDERS: LazyLock<SyncSender<PublicKey>> = LazyLock::new(start_builder);
 
 pub struct Table {
     key: Multiples<29>,
@@ -148,29 +149,37 @@ impl Credit {
         self.signatures.fetch_add(1, Relaxed) % PRICE == PRICE - 1
     }
 
-    /// Builds the table if the shelf has room. That takes milliseconds, and the first takes many.
+    /// Builds the table if the shelf has room. That takes milliseconds.
     pub fn redeem(&self, shelf: &Shelf, point: &[u8]) {
         if self.table().is_none()
             && shelf.make_room()
             && let Some(table) = Table::new(point)
         {
-            LazyLock::force(&GENERATOR);
             *self.table.write() = shelf.put(table);
         }
     }
 }
 
-/// Has a key's table built on a thread of its own, so that no transaction waits for it. A key that finds the queue
-/// full earns its table again.
+/// Begins to build the generator's table, so that the first burst of transactions does not compete with that.
+pub fn prepare_tables() {
+    LazyLock::force(&ORDERS);
+}
+
+/// A key that finds the queue full earns its table again.
 pub fn order_table(key: PublicKey) {
-    static ORDERS: LazyLock<SyncSender<PublicKey>> = LazyLock::new(|| {
-        let (orders, queue) = sync_channel::<PublicKey>(MAX_TABLES);
-        let build = move || queue.iter().for_each(|key| key.credit().redeem(&TABLES, key.raw()));
-        // Without the thread there are no tables, which costs only speed.
-        _ = thread::Builder::new().name("key-tables".into()).spawn(build);
-        orders
-    });
     _ = ORDERS.try_send(key);
+}
+
+/// Tables are built on a thread of their own, so that no transaction waits for one.
+fn start_builder() -> SyncSender<PublicKey> {
+    let (orders, queue) = sync_channel::<PublicKey>(MAX_TABLES);
+    let build = move || {
+        LazyLock::force(&GENERATOR);
+        queue.iter().for_each(|key| key.credit().redeem(&TABLES, key.raw()));
+    };
+    // Without the thread there are no tables, which costs only speed.
+    _ = thread::Builder::new().name("key-tables".into()).spawn(build);
+    orders
 }
 
 #[cfg(test)]

@@ -82,6 +82,9 @@ impl Node {
             let now = OffsetDateTime::now_utc().unix_timestamp();
             expiry::refuse_expired(&certificates(), now).with_context(in_settings)?;
         }
+        if settings.mir.key_tables {
+            msp::prepare_tables();
+        }
         let metrics = Metrics::new();
         let ports = Ports::bind(&settings, &keyring.tls, &metrics).await.with_context(in_settings)?;
         let mut services = JoinSet::new();
