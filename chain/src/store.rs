@@ -119,6 +119,14 @@ impl LedgerWrite {
         self.needed = (self.is_snapshot || self.prune.is_some()).then(needed).flatten();
     }
 
+    pub fn bodies(&self) -> &[(Digest, Vec<Bytes>)] {
+        &self.bodies
+    }
+
+    pub fn blocks(&self) -> &[Sealed] {
+        &self.blocks
+    }
+
     /// The size of the bodies in it.
     pub fn bytes(&self) -> usize {
         self.bodies.iter().flat_map(|(_, envelopes)| envelopes).map(Bytes::len).sum()

@@ -167,9 +167,9 @@ impl Reader {
         data_hash: &Digest,
         read: impl Fn(Place) -> Result<Option<T>, Error>,
     ) -> Result<Option<T>, Error> {
-        self.0.has_read_a_body.store(true, Ordering::Relaxed);
         let mut current = self.place(data_hash)?;
         while let Some(place) = current {
+            self.0.has_read_a_body.store(true, Ordering::Relaxed);
             if let Some(body) = read(place)? {
                 return Ok(Some(body));
             }

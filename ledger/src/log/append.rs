@@ -87,7 +87,7 @@ impl Log {
             padded,
             last_large: 0,
             cached: Cached::default(),
-            unread: 0,
+            unread: tuning.cached,
             suspect: false,
             stillborn: None,
             attempted: 0,

@@ -7,14 +7,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use chain::Event;
 use fabric_protos::Digest;
-use ledger::{PIECE_BYTES, Pieces, Reader};
+use ledger::{PIECE_BYTES, Reader};
 use prost::Message;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout};
 
+use super::fresh::{Fresh, FreshBlock};
+use super::stored_block::{Data, Entries, Rest, StoredBlock};
 use super::{Channel, Input, Phase};
 use crate::grpc::budget::Share;
-use crate::grpc::outbound::{Frames, field_size};
+use crate::grpc::outbound::Frames;
 
 /// One trip to a blocking thread reads blocks until it has this many, or this many bytes.
 const READ_BLOCKS: usize = 64;
@@ -23,11 +25,6 @@ const READ_BYTES: usize = 256 << 10;
 const READ_AHEAD: usize = 32;
 const DEMAND_INTERVAL: Duration = Duration::from_secs(1);
 const BODY_TIMEOUT: Duration = Duration::from_secs(15);
-
-// Of `Block`.
-const HEADER_FIELD: u32 = 1;
-const DATA_FIELD: u32 = 2;
-const METADATA_FIELD: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BlockId {
@@ -55,52 +52,6 @@ pub enum BlockError {
     Ledger(#[from] ledger::Error),
 }
 
-/// A block, as the serialized values of its three fields.
-pub struct StoredBlock {
-    header: Bytes,
-    data: Data,
-    metadata: Bytes,
-}
-
-enum Data {
-    LeftOut,
-    Whole(Bytes),
-    OnDisk(Pieces),
-}
-
-/// What is still to be written of a block whose data was left on disk.
-pub struct Rest {
-    pieces: Pieces,
-    metadata: Bytes,
-}
-
-impl StoredBlock {
-    pub fn size(&self) -> usize {
-        let data = match &self.data {
-            Data::LeftOut => 0,
-            Data::Whole(data) => field_size(DATA_FIELD, data.len()),
-            Data::OnDisk(pieces) => field_size(DATA_FIELD, pieces.remaining()),
-        };
-        field_size(HEADER_FIELD, self.header.len()) + data + field_size(METADATA_FIELD, self.metadata.len())
-    }
-
-    /// Writes what is in memory. Any rest is for [`Channel::write_piece`].
-    #[must_use]
-    pub fn write(self, out: &mut Frames) -> Option<Rest> {
-        out.put_field(HEADER_FIELD, &self.header);
-        match self.data {
-            Data::LeftOut => {}
-            Data::Whole(data) => out.put_field(DATA_FIELD, &data),
-            Data::OnDisk(pieces) => {
-                out.field(DATA_FIELD, pieces.remaining());
-                return Some(Rest { pieces, metadata: self.metadata });
-            }
-        }
-        out.put_field(METADATA_FIELD, &self.metadata);
-        None
-    }
-}
-
 /// Consecutive blocks, of which only the last can have a rest, and the memory that they take.
 pub struct Run {
     pub blocks: Vec<StoredBlock>,
@@ -114,11 +65,13 @@ pub struct Cursor {
     /// Leaves out the data of all but config blocks.
     headers_only: bool,
     demanded: Option<(Vec<Digest>, Instant)>,
+    fresh: Option<Arc<Fresh>>,
 }
 
 impl Cursor {
     pub fn new(channel: Arc<Channel>, numbers: RangeInclusive<u64>, headers_only: bool) -> Self {
-        Self { channel, numbers, headers_only, demanded: None }
+        let fresh = (!headers_only).then(|| channel.fresh.subscribe());
+        Self { channel, numbers, headers_only, demanded: None, fresh }
     }
 
     /// The next blocks, at least one. The first must be below the channel's height.
@@ -129,6 +82,10 @@ impl Cursor {
             let state = changes.borrow_and_update().clone();
             if first >= state.height {
                 return Err(BlockError::NotFound(first));
+            }
+            if let Some(run) = self.read_fresh(first) {
+                self.numbers.next();
+                return Ok(run);
             }
             let (numbers, headers_only) = (first..=(state.height - 1).min(*self.numbers.end()), self.headers_only);
             let share = self.channel.context.unread_blocks.share();
@@ -144,6 +101,13 @@ impl Cursor {
             }
             let _ = timeout(DEMAND_INTERVAL, changes.changed()).await;
         }
+    }
+
+    fn read_fresh(&self, number: u64) -> Option<Run> {
+        let FreshBlock { header, envelopes, metadata } = self.fresh.as_ref()?.block(number)?;
+        let budget = &self.channel.context.unread_blocks;
+        let data = Data::InMemory(Entries::new(envelopes, budget.share())?);
+        Some(Run { blocks: vec![StoredBlock { header, data, metadata }], share: budget.share() })
     }
 
     fn demand(&mut self, missing: Vec<Digest>) {
@@ -236,16 +200,16 @@ impl Channel {
     /// Writes the next piece of a block, and gives what is left after that.
     pub(crate) async fn write_piece(
         self: &Arc<Self>,
-        mut rest: Rest,
+        rest: Rest,
         out: &mut Frames,
     ) -> Result<Option<Rest>, BlockError> {
-        let (piece, rest) = self.read(move |ledger| Ok((ledger.next_piece(&mut rest.pieces)?, rest))).await?;
+        let (mut pieces, metadata) = match rest {
+            Rest::InMemory(entries, metadata) => return Ok(entries.write(metadata, out)),
+            Rest::OnDisk(pieces, metadata) => (pieces, metadata),
+        };
+        let (piece, pieces) = self.read(move |ledger| Ok((ledger.next_piece(&mut pieces)?, pieces))).await?;
         out.put(&piece);
-        if rest.pieces.remaining() > 0 {
-            return Ok(Some(rest));
-        }
-        out.put_field(METADATA_FIELD, &rest.metadata);
-        Ok(None)
+        Ok(Rest::after_piece(pieces, metadata, out))
     }
 
     async fn read<T: Send + 'static>(

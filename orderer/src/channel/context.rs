@@ -17,6 +17,8 @@ use crate::workers::Workers;
 
 /// Blocks that are read for clients and not yet sent. Past this, they are read piece by piece.
 const UNREAD_BLOCK_BYTES: usize = 64 << 20;
+/// Blocks that stay in memory for a moment, for readers that keep up.
+const FRESH_BLOCK_BYTES: usize = 32 << 20;
 
 pub struct Context {
     pub settings: Arc<Settings>,
@@ -26,6 +28,7 @@ pub struct Context {
     pub spot: Spot,
     pub dialer: Dialer,
     pub unread_blocks: Arc<Budget>,
+    pub fresh_blocks: Arc<Budget>,
     pub keyring: Arc<Keyring>,
     /// The zero of the chains' clock.
     pub started: Instant,
@@ -38,6 +41,7 @@ impl Context {
             spot: Spot::default(),
             dialer: Dialer::new(keyring.clone(), metrics.clone(), settings.mir.connections),
             unread_blocks: Budget::of(UNREAD_BLOCK_BYTES),
+            fresh_blocks: Budget::of(FRESH_BLOCK_BYTES),
             tls: keyring.tls.clone(),
             started: Instant::now(),
             settings,

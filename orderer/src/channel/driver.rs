@@ -179,6 +179,7 @@ impl Driver {
         let Some(trouble) = self.vigil.look(now, find) else { return Ok(()) };
         self.tell_operators(now, trouble);
         self.mind_trial();
+        self.channel.fresh.get().inspect(|fresh| fresh.expire(now));
         let keyring = &self.channel.context.keyring;
         match &self.rules {
             Some(rules) if !keyring.would_choose(&**rules.host(), rules.config()) => {
@@ -229,6 +230,9 @@ impl Driver {
             Action::Run(job) => self.start(job),
             Action::WriteLedger(write) => {
                 let (channel, votes) = (self.channel.clone(), self.votes.clone());
+                if let Some(fresh) = channel.fresh.get() {
+                    fresh.keep(now, &channel.context.fresh_blocks, write.bodies(), write.blocks());
+                }
                 self.ledger_write = Some(spawn_blocking(self.reporting(move || {
                     let _timer = channel.metrics.ledger_commit_time.start_timer();
                     channel.store.write(write, &mut votes.lock()).context("cannot write the ledger")?;

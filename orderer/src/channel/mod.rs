@@ -5,7 +5,8 @@
 //! - `window`: flow control for clients' requests. `vetting`: updates that could end the quorum.
 //! - `trial`: following a channel that stock orderers run.
 //! - `store`: the channel's files. `takeover`: importing a stock orderer's.
-//! - `blocks`: reading blocks, and waiting for their bodies.
+//! - `blocks`: reading blocks, and waiting for their bodies. `fresh`: the newest, in memory.
+//! - `stored_block`: writing one to a client.
 //! - `vigil`: telling of the chain's troubles. `advice`: and of what is doubtful in its config.
 //! - `overview`: what an operator sees of it at a glance.
 //! - `context`: what all channels share.
@@ -14,9 +15,11 @@ pub(crate) mod advice;
 mod blocks;
 mod context;
 mod driver;
+mod fresh;
 mod inbox;
 mod overview;
 mod store;
+mod stored_block;
 mod supervisor;
 mod takeover;
 mod trial;
@@ -39,7 +42,7 @@ use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use self::blocks::{BlockError, BlockId};
-pub(crate) use self::blocks::{Cursor, Rest, Run};
+pub(crate) use self::blocks::{Cursor, Run};
 pub(crate) use self::context::{Context, unix_time};
 pub(crate) use self::driver::{Input, Offer};
 use self::inbox::Inbox;
@@ -48,6 +51,7 @@ pub(crate) use self::inbox::Inboxes;
 pub(crate) use self::inbox::Inputs;
 pub use self::overview::{BlockRow, Glance, NodeState};
 use self::store::Store;
+pub(crate) use self::stored_block::Rest;
 pub(crate) use self::window::Receipt;
 use crate::concerns::Concerns;
 use crate::metrics::ChannelMetrics;
@@ -153,6 +157,7 @@ pub struct Channel {
     pub(crate) metrics: Arc<ChannelMetrics>,
     pub(crate) concerns: Concerns,
     store: Store,
+    fresh: fresh::Tap,
     state: watch::Sender<State>,
     report: Mutex<Report>,
     next_warning_of_a_reader: Mutex<Duration>,
@@ -168,6 +173,7 @@ impl Channel {
             context,
             concerns: Concerns::new(),
             store: Store::new(directory),
+            fresh: Default::default(),
             state: watch::Sender::new(State { phase: Phase::Opening, membership: None, height: 0, trouble: None }),
             report: Mutex::default(),
             next_warning_of_a_reader: Mutex::default(),

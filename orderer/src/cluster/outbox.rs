@@ -13,13 +13,9 @@ use prometheus::IntCounter;
 use tonic::Status;
 
 use super::receiver::PIECE_OVERHEAD;
-use crate::grpc::outbound::{Frames, field_size};
+use crate::grpc::outbound::{FRAME_BYTES, Frames, field_size};
 use crate::proto::{Head, Piece, piece};
 
-/// Small packets are joined into frames of this size, and large ones are cut into them. A frame is made only when the
-/// link has room for it, so it is still in the processor's cache when it is encrypted. With its headers it fits the
-/// 64 KiB that rustls writes at once.
-const FRAME_BYTES: usize = 63 << 10;
 /// Of `Piece`.
 const PART_FIELD: u32 = 3;
 

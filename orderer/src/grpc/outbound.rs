@@ -24,6 +24,9 @@ pub const GRPC: HeaderValue = HeaderValue::from_static("application/grpc");
 
 /// Each HTTP/2 frame costs a system call, which is dearer than copying this much.
 const COPIED_BYTES: usize = 32 << 10;
+/// Envelopes are joined into frames of this size. A frame is made only when the stream has room for it, so it is still
+/// in the processor's cache when it is encrypted. With its headers it fits the 64 KiB that rustls writes at once.
+pub const FRAME_BYTES: usize = 63 << 10;
 
 /// Messages on their way out, as an iterator of frames. Small pieces share a frame, and large ones go as they are.
 #[derive(Default)]
