@@ -3,6 +3,7 @@
 //! A probe is a fetch of a body that nobody has. It arrives among the votes, waits for the recipient's disk as a
 //! vote would, and is answered among the bodies, so it meets every queue that a checked vote depends on.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
@@ -38,6 +39,10 @@ impl Link {
     fn round_trip(&self, now: Time) -> Duration {
         let waiting = self.unanswered_since.map(|since| now.saturating_sub(since));
         self.round_trips.iter().copied().chain(waiting).max().unwrap_or_default()
+    }
+
+    fn best_round_trip(&self, now: Time) -> Duration {
+        self.round_trips.iter().copied().min().unwrap_or_else(|| self.round_trip(now))
     }
 }
 
@@ -100,18 +105,22 @@ impl<P: Peer> Gauge<P> {
         }
     }
 
-    /// With this node, the best Q−1 links make a quorum. The f others cannot change what the last of them shows.
     fn read(&self, now: Time) -> Yardstick {
-        let needed = Committee::new(self.links.len() + 1).map_or(0, |committee| committee.quorum() - 1);
-        let mut trips: Vec<_> = self.links.values().map(|link| link.round_trip(now)).collect();
-        let mut rates: Vec<_> = self.links.values().map(|link| link.rate.unwrap_or(u64::MAX)).collect();
-        trips.sort_unstable();
-        rates.sort_unstable_by(|a, b| b.cmp(a));
-        let (trip, rate) = needed.checked_sub(1).map_or((Duration::ZERO, u64::MAX), |last| (trips[last], rates[last]));
+        let slowness = self.of_quorum(|link| Reverse(link.rate.unwrap_or(u64::MAX)));
+        let writes = self.writes.median();
         Yardstick {
-            round_trip: trip + self.exams.median() + self.writes.median(),
-            rate: rate.clamp(SLOWEST_RATE, Yardstick::FASTEST_RATE),
+            round_trip: self.of_quorum(|link| link.round_trip(now)).unwrap_or_default() + self.exams.median() + writes,
+            best_round_trip: self.of_quorum(|link| link.best_round_trip(now)).unwrap_or_default() + writes,
+            rate: slowness.map_or(u64::MAX, |Reverse(rate)| rate).clamp(SLOWEST_RATE, Yardstick::FASTEST_RATE),
         }
+    }
+
+    /// With this node, the best Q−1 links make a quorum. The f others cannot change what the last of them shows.
+    fn of_quorum<T: Ord>(&self, cost: impl Fn(&Link) -> T) -> Option<T> {
+        let last = Committee::new(self.links.len() + 1)?.quorum().checked_sub(2)?;
+        let mut costs: Vec<_> = self.links.values().map(cost).collect();
+        costs.sort_unstable();
+        costs.into_iter().nth(last)
     }
 }
 
@@ -160,6 +169,7 @@ impl<P: Peer> Lto<P> {
                 .set_distant((0..).zip(&self.committee).filter(|(_, node)| is_distant(node)).map(|(id, _)| NodeId(id)));
         }
         replica.set_yardstick(self.gauge.reading);
+        replica.set_sends_bodies(!self.habits.others_have_them());
     }
 }
 

@@ -73,7 +73,7 @@ impl<P: Peer> Lto<P> {
         if !is_term(replica) {
             // While links are not full, a copy saves time, and only a node that is far over its part does without.
             self.excess.room_up_to(if has_full_links(replica) { 0 } else { MOST_SPARE_BYTES })
-        } else if replica.has_backlog() {
+        } else if replica.has_backlog() || replica.has_jam() {
             0
         } else {
             replica.params().backlog_bytes().saturating_mul(BACKLOGS_UNDER_WAY).saturating_sub(self.pool.sent_bytes())

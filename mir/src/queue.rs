@@ -56,6 +56,10 @@ impl Queue {
         params.backlogs(self.entries.len(), self.bytes)
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
     pub fn contains(&self, id: &RequestId) -> bool {
         self.entries.contains_key(id)
     }

@@ -16,6 +16,8 @@ const MAX_GROWTH: u32 = 16;
 pub struct Yardstick {
     /// To ask another node and get its synced answer, and then to check and sync something here.
     pub round_trip: Duration,
+    /// The same at its best of late, and so without the queues that come and go.
+    pub best_round_trip: Duration,
     /// How fast a body moves, in bytes a second.
     pub rate: u64,
 }
@@ -32,7 +34,7 @@ impl Yardstick {
 
 impl Default for Yardstick {
     fn default() -> Self {
-        Self { round_trip: Duration::ZERO, rate: Self::FASTEST_RATE }
+        Self { round_trip: Duration::ZERO, best_round_trip: Duration::ZERO, rate: Self::FASTEST_RATE }
     }
 }
 

@@ -46,6 +46,10 @@ impl Turnaround {
         self.began
     }
 
+    pub fn owed_from(&self) -> Time {
+        self.owed_from
+    }
+
     pub fn note_request(&mut self) {
         self.is_stale |= self.oldest_unreminded.is_none();
     }

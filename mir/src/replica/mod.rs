@@ -10,6 +10,7 @@
 //! - `judge`: whose move it is, how late they are, and who may lead.
 //! - `lone`: the same for a leader that has no other to be compared with.
 //! - `width`: whether one node leads or all do.
+//! - `jam`: when a full link is a reason for all.
 //! - `suspect`: when to give up on an epoch.
 //! - `epoch_change`: EPOCH-CHANGE, NEW-EPOCH, and the reliable broadcast of the configuration.
 //! - `succession`: who leads the next epoch, and the gracious change.
@@ -25,6 +26,7 @@ mod deliver;
 mod demand;
 mod epoch_change;
 mod invariants;
+mod jam;
 mod judge;
 mod lone;
 mod propose;
@@ -147,6 +149,7 @@ pub struct Replica {
     turnaround: lone::Turnaround,
     load: Load,
     may_narrow: bool,
+    sends_bodies: bool,
     distant: Vec<NodeId>,
     demand: demand::Demand,
     gaps: ask::Gaps,
@@ -194,6 +197,7 @@ impl Replica {
             turnaround: Default::default(),
             load: Load::default(),
             may_narrow: false,
+            sends_bodies: false,
             distant: Vec::new(),
             demand: Default::default(),
             gaps: Default::default(),

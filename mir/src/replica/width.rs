@@ -81,7 +81,8 @@ impl Replica {
     fn count_backlogs(&self) -> u64 {
         let (count, bytes) =
             self.open_batches().fold((0, 0), |(count, bytes), it| (count + it.ids().len(), bytes + it.size()));
-        if self.closed { 0 } else { self.params.backlogs(count, bytes).max(self.queue.backlogs(&self.params)) }
+        let by_amount = self.params.backlogs(count, bytes).max(self.queue.backlogs(&self.params));
+        if self.closed { 0 } else { by_amount.max(self.backlogs_of_a_jam()) }
     }
 
     /// The node to which a lone leader passes the lead: the next that is fit and near, or else itself.

@@ -29,11 +29,15 @@ fn slow_links() -> Setup {
     setup
 }
 
+fn ordered(world: &World) -> usize {
+    world.blocks().skip(1).map(|(_, requests)| requests).sum()
+}
+
 /// Keeps 2,000 requests outstanding until this many are ordered. The last two nodes get half as many as the others.
 fn saturate_unevenly(world: &mut World, count: usize) {
     let mut sent = 0;
     loop {
-        let ordered: usize = world.blocks().skip(1).map(|(_, requests)| requests).sum();
+        let ordered = ordered(world);
         if ordered >= count {
             return;
         }
@@ -110,4 +114,30 @@ fn probes_that_were_lost_before_an_idle_time_do_not_make_a_node_wait_for_a_body(
     world.run_for(ms(300));
     assert!(world.ordered(&id).is_some());
     assert_eq!(world.missing_bodies(left_out), 0);
+}
+
+/// The link of one node carries six copies of at most 120 requests a second.
+#[test]
+fn the_channel_keeps_up_with_a_steady_load_that_a_lone_leaders_link_cannot_carry() {
+    for calls_the_leader in [false, true] {
+        let mut world = started(slow_links());
+        let entry = (lone_leader(&world) + usize::from(!calls_the_leader)) % 7;
+        let waits = trickle(&mut world, &[entry], ms(4), 7500);
+        assert!(waits[waits.len() / 2] < secs(1), "the median is {:?}", waits[waits.len() / 2]);
+    }
+}
+
+#[test]
+fn a_full_link_makes_all_lead_though_less_than_a_batch_is_in_flight() {
+    for calls_the_leader in [false, true] {
+        let (mut world, mut sent) = (started(slow_links()), 0);
+        let entry = (lone_leader(&world) + usize::from(!calls_the_leader)) % 7;
+        for _ in 0..15 * 50 {
+            let allowed = ordered(&world) + 400;
+            (sent..allowed).for_each(|_| _ = world.submit(entry));
+            sent = allowed;
+            world.run_for(ms(20));
+        }
+        assert!(ordered(&world) > 15 * 200, "{} in 15 s", ordered(&world));
+    }
 }

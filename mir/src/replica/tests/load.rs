@@ -44,7 +44,7 @@ fn no_slots_are_run_for_a_request_that_waits_behind_a_slow_round() {
 #[test]
 fn votes_are_not_repeated_while_they_may_be_on_their_way() {
     let (mut stage, claim) = (Stage::new(), claim(0, 0, &batch(1)));
-    stage.node.set_yardstick(Yardstick { round_trip: Duration::from_millis(500), rate: Yardstick::FASTEST_RATE });
+    stage.node.set_yardstick(Yardstick { round_trip: Duration::from_millis(500), ..Yardstick::default() });
     stage.node.receive_status(NodeId(1), status(0, 0));
     assert!(stage.votes_for(0, claim, batch(1)));
     let repeats = [1000, 1600].map(|millis| {
