@@ -80,12 +80,7 @@ impl<P: Peer> Lto<P> {
         }
         self.server.asked_until = self.now + CACHE_TIME;
         if let Some(envelopes) = self.cached(fetch.body) {
-            let count = if fetch.positions.is_empty() { envelopes.len() } else { fetch.positions.len() };
-            self.send(from, answer(fetch, envelopes));
-            // Only so does a lone leader learn that no gateway brings its own requests to the others.
-            if is_consenter && self.habits.lone_leader == Some(self.me) {
-                self.habits.note_wanted(count);
-            }
+            self.serve(from, answer(fetch, envelopes));
         } else {
             let waiting = &mut self.server.waiting;
             let theirs = waiting.iter().filter(|(node, _)| *node == from).count();
@@ -110,7 +105,15 @@ impl<P: Peer> Lto<P> {
     /// Answers an [`Output::Read`], with no envelopes if the body is not on disk.
     pub fn read(&mut self, to: P, fetch: Fetch, envelopes: &[Bytes]) {
         self.server.reading = self.server.reading.saturating_sub(1);
-        self.send(to, answer(fetch, envelopes));
+        self.serve(to, answer(fetch, envelopes));
+    }
+
+    fn serve(&mut self, to: P, answer: Message) {
+        // Only so does a lone leader learn that no gateway brings its own requests to the others.
+        if self.habits.lone_leader == Some(self.me) && self.committee.contains(&to) {
+            self.habits.note_wanted(answer.envelopes().len());
+        }
+        self.send(to, answer);
     }
 }
 

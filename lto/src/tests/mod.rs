@@ -161,6 +161,16 @@ fn a_consenters_fetch_goes_before_those_of_outsiders() {
 }
 
 #[test]
+fn a_lone_leader_learns_that_others_lack_its_requests_also_from_a_fetch_that_it_answers_from_disk() {
+    let mut node = node();
+    node.habits.lone_leader = Some('a');
+    node.habits.note_due(30);
+    assert!(node.gateways_reach_all());
+    node.read('b', Fetch { key: [1; 32], body: [1; 32], positions: vec![] }, &envelopes(&"x".repeat(30)));
+    assert!(!node.gateways_reach_all());
+}
+
+#[test]
 fn many_bodies_stay_in_memory_only_while_others_fetch() {
     let mut node = node();
     let store_and_count = |node: &mut Lto<char>, bodies: std::ops::Range<u8>| {
