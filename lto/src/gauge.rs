@@ -169,7 +169,7 @@ impl<P: Peer> Lto<P> {
                 .set_distant((0..).zip(&self.committee).filter(|(_, node)| is_distant(node)).map(|(id, _)| NodeId(id)));
         }
         replica.set_yardstick(self.gauge.reading);
-        replica.set_sends_bodies(!self.habits.others_have_them());
+        replica.set_sends_bodies(!self.habits.others_surely_have_them());
     }
 }
 

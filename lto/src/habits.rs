@@ -78,6 +78,11 @@ impl<P: Peer> Habits<P> {
         may_tell && !self.wanted.exceeds(MOSTLY_WANTED)
     }
 
+    /// The same, once deliveries have shown it. A burst at one node looks like a gateway's at first.
+    pub fn others_surely_have_them(&self) -> bool {
+        self.own.is_telling() && self.gateways_call_here() && self.others_have_them()
+    }
+
     /// Whether to send requests of this size without asking. Among several leaders, only the answers to offers tell a
     /// gateway from a client that always calls this node. A lone leader also says what it did not need.
     pub fn may_send_unasked(&mut self, bytes: usize) -> bool {

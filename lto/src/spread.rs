@@ -13,8 +13,11 @@ use crate::message::Message;
 use crate::pool::Entry;
 use crate::{Lto, Peer};
 
-/// About a second of a slow link. A longer past says nothing of the queues that there are now.
-const MOST_SPARE_BYTES: i64 = 2 << 20;
+/// How far over its part a node may go while links are not full. It is about a second of a slow link.
+const TOLERATED_BYTES: i64 = 2 << 20;
+/// A node's part of a batch counts before it is fetched, and a few rounds of that must not be forgotten. A longer past
+/// says nothing of the queues that there are now.
+const MOST_SPARE_BYTES: i64 = 8 << 20;
 /// A burst stays on a slow link for seconds, and must be remembered until the others have sent as much.
 const MOST_EXCESS_BYTES: i64 = 16 << 20;
 /// Under a lone leader, so many backlogs of a node's requests may be under way. That keeps a slow link busy until the
@@ -53,8 +56,11 @@ impl<P: Peer> Lto<P> {
             for id in ids {
                 let Some(entry) = self.pool.get_mut(&id).filter(|entry| room > 0 && !entry.is_spread) else { continue };
                 entry.is_spread = true;
-                room = room.saturating_sub(entry.request.size * recipients.len() as u64);
-                recipients.iter().for_each(|&peer| parcels.entry(peer).or_default().push(id));
+                // One that was sent it as an earlier leader has it still.
+                for &peer in recipients.iter().filter(|&&peer| entry.sent_at(peer).is_none()) {
+                    room = room.saturating_sub(entry.request.size);
+                    parcels.entry(peer).or_default().push(id);
+                }
             }
         }
         for (peer, ids) in parcels {
@@ -72,7 +78,7 @@ impl<P: Peer> Lto<P> {
     fn room_to_spread(&self, replica: &Replica) -> u64 {
         if !is_term(replica) {
             // While links are not full, a copy saves time, and only a node that is far over its part does without.
-            self.excess.room_up_to(if has_full_links(replica) { 0 } else { MOST_SPARE_BYTES })
+            self.excess.room_up_to(if has_full_links(replica) { 0 } else { TOLERATED_BYTES })
         } else if replica.has_backlog() || replica.has_jam() {
             0
         } else {

@@ -31,14 +31,24 @@ impl Replica {
         if leads_alone { self.count_jams(self.turnaround.owed_from()) } else { 0 }
     }
 
+    /// Whether a lone leader has a burst to send, which is a jam if its link turns out to be slow.
+    pub(super) fn risks_a_jam(&self) -> bool {
+        self.config.is_lone() && self.params.stable_leaders() > 1 && self.bytes_to_send() > self.params.backlog_bytes()
+    }
+
+    /// The pending requests, once for each other node.
+    fn bytes_to_send(&self) -> u64 {
+        let copies = if self.sends_bodies { self.params.committee.size() as u64 - 1 } else { 0 };
+        self.queue.bytes().saturating_mul(copies)
+    }
+
     /// How many times over the pending requests are both many and slow, with no wait counted before `from`.
     fn count_jams(&self, from: Time) -> u64 {
         let oldest = self.queue.by_age().find(|(request, _)| request.kind == Kind::Ordinary);
-        let Some((_, came)) = oldest.filter(|_| self.sends_bodies) else { return 0 };
+        let Some((_, came)) = oldest else { return 0 };
         let waited = self.now.saturating_sub(came.max(from)).saturating_sub(self.rest());
         let usual = self.yardstick.best_round_trip * YARDSTICKS_IN_A_MOVE;
         let slow = waited.div_duration_f32(usual.max(self.params.epoch_timeout / TIMEOUT_PARTS)) as u64;
-        let to_send = self.queue.bytes().saturating_mul(self.params.committee.size() as u64 - 1);
-        slow.min(to_send.saturating_mul(BACKLOG_PARTS) / self.params.backlog_bytes())
+        slow.min(self.bytes_to_send().saturating_mul(BACKLOG_PARTS) / self.params.backlog_bytes())
     }
 }

@@ -21,6 +21,8 @@ const BLOCK_INTERVAL: Duration = Duration::from_millis(40);
 const BLOCK_INTERVAL_PER_NODE: Duration = Duration::from_millis(8);
 /// Among several leaders: one batch that waits for its round, one whose body travels, and one to keep the link busy.
 const PARTIAL_BATCHES_UNDER_WAY: usize = 3;
+/// On full links, those are at most one part in this many of the shortest timeout apart.
+const SPACING_PARTS: u32 = 3;
 /// A batch that takes this many times as long as the fastest is waiting in a queue. More batches would only add to it.
 const CONGESTED_FACTOR: u32 = 3;
 /// An overloaded lone leader may always cut one part in this many of a full batch.
@@ -41,7 +43,7 @@ pub(super) struct Pace {
     rests_until: Time,
     /// The least time in which one of this node's batches was decided in this epoch.
     fastest: Option<Duration>,
-    /// The size of its batch that was decided last, or zero if that met a queue.
+    /// The size of its largest batch since one last met a queue.
     flowed_bytes: u64,
 }
 
@@ -75,7 +77,8 @@ impl Pace {
             let took = now.saturating_sub(*cut_at);
             let fastest = self.fastest.map_or(took, |fastest| fastest.min(took));
             self.fastest = Some(fastest);
-            self.flowed_bytes = if took <= (fastest * CONGESTED_FACTOR).max(HARMLESS_DELAY) { bytes } else { 0 };
+            let has_flowed = took <= (fastest * CONGESTED_FACTOR).max(HARMLESS_DELAY);
+            self.flowed_bytes = if has_flowed { self.flowed_bytes.max(bytes) } else { 0 };
         }
     }
 
@@ -172,11 +175,12 @@ impl Replica {
         }
     }
 
-    /// An overloaded lone leader may have to send its batch to every other node, and a wide epoch would wait for
-    /// that. So a batch is at most twice the last one, and small again if that met a queue.
+    /// A lone leader may have to send its batch to every other node, and a wide epoch would wait for that. So where
+    /// one may soon be needed, a batch is at most twice the largest that has flowed, and small again if one has not.
     fn most_bytes(&self) -> u64 {
         let full = self.params.batch_bytes;
-        if self.is_overloaded() {
+        let has_long_links = self.yardstick.best_round_trip > HARMLESS_DELAY;
+        if self.is_overloaded() || (has_long_links && self.risks_a_jam()) {
             self.pace.flowed_bytes.saturating_mul(2).clamp(full / CAUTIOUS_PARTS, full)
         } else {
             full
@@ -194,7 +198,7 @@ impl Replica {
         // link would slow the timer.
         let is_next_batch = slot == first
             || (self.config.is_lone() && self.pace.flows(self.now))
-            || self.pace.cuts.len() < PARTIAL_BATCHES_UNDER_WAY;
+            || (self.pace.cuts.len() < PARTIAL_BATCHES_UNDER_WAY && self.is_last_cut_far_ahead());
         let is_full = self.has_requests() && self.queue.has_full_batch(&self.params);
         // A leader that learns of decisions late must still fill the slots that others wait for, or it is blamed.
         if slot >= (self.next + self.pipeline()).max(self.needed()) && !is_full {
@@ -213,6 +217,14 @@ impl Replica {
         } else {
             is_run.then_some(Occasion::Run)
         }
+    }
+
+    /// On full links a batch would only queue behind the last, and each slot costs votes and brings a rotation nearer.
+    /// The yardstick shows how long those queues are.
+    fn is_last_cut_far_ahead(&self) -> bool {
+        let spacing = self.yardstick.round_trip.min(self.params.epoch_timeout / SPACING_PARTS);
+        let last = self.pace.cuts.values().next_back().filter(|_| !self.config.is_lone() && self.is_loaded());
+        last.is_none_or(|(cut_at, _)| self.now >= *cut_at + spacing)
     }
 
     /// The time from one of this leader's batches to its next partial one.

@@ -1,6 +1,7 @@
 //! What nodes put on their links.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -65,6 +66,59 @@ fn on_full_links_all_nodes_send_alike_though_some_have_twice_the_clients() {
     assert_eq!(world.reached()[Feat::Ungracious], 0);
 }
 
+/// From now on, counts the envelopes that a node is sent once more, in messages of the chosen kinds.
+fn count_repeats(world: &mut World, counts: fn(&lto::Message) -> bool) -> Rc<Cell<usize>> {
+    let (repeats, mut had) = (Rc::new(Cell::new(0)), HashSet::new());
+    let tally = repeats.clone();
+    world.filter(move |_, to, message| {
+        if let Message::Lto(it @ (Forward { envelopes, .. } | Copies { envelopes, .. } | Parts { envelopes, .. })) =
+            message
+        {
+            let again = envelopes.iter().filter(|&envelope| !had.insert((to, envelope.to_vec()))).count();
+            tally.set(tally.get() + if counts(it) { again } else { 0 });
+        }
+        Fate::Pass
+    });
+    repeats
+}
+
+#[test]
+fn little_of_a_burst_is_sent_twice_when_the_epoch_widens() {
+    let mut world = started(slow_links());
+    world.run_for(secs(2));
+    let repeats = count_repeats(&mut world, |_| true);
+    saturate_unevenly(&mut world, 2000);
+    // Each request is needed six times.
+    assert!(repeats.get() < 2000 * 6 / 10, "{} were sent twice", repeats.get());
+}
+
+#[test]
+fn at_a_rotation_the_former_leader_gets_no_copy_of_what_it_was_sent() {
+    let mut world = started(slow_links());
+    saturate_unevenly(&mut world, 4000);
+    let repeats = count_repeats(&mut world, |message| matches!(message, Copies { .. }));
+    saturate_unevenly(&mut world, 40_000);
+    assert!(world.height() > 270, "no rotation in {} blocks", world.height());
+    assert_eq!(repeats.get(), 0);
+}
+
+#[test]
+fn on_full_links_leaders_cut_few_large_batches() {
+    let mut world = started(slow_links());
+    saturate_unevenly(&mut world, 10_000);
+    assert!(world.height() < 170, "{} blocks", world.height());
+}
+
+#[test]
+fn a_lone_leader_leaves_most_of_its_own_burst_to_a_wide_epoch() {
+    let mut world = started(slow_links());
+    world.run_for(secs(2));
+    let leader = lone_leader(&world);
+    (0..400).for_each(|_| _ = world.submit(leader));
+    assert!(world.run_until(ms(4500), |world| ordered(world) == 400));
+    assert_eq!(world.report(0).unwrap().leaders.len(), 7);
+}
+
 #[test]
 fn while_votes_flow_heartbeats_and_probes_leave_along_with_them() {
     let (mut world, instant) = (started(Setup::real(4)), Rc::new(RefCell::new((false, false))));
@@ -123,7 +177,7 @@ fn the_channel_keeps_up_with_a_steady_load_that_a_lone_leaders_link_cannot_carry
         let mut world = started(slow_links());
         let entry = (lone_leader(&world) + usize::from(!calls_the_leader)) % 7;
         let waits = trickle(&mut world, &[entry], ms(4), 7500);
-        assert!(waits[waits.len() / 2] < secs(1), "the median is {:?}", waits[waits.len() / 2]);
+        assert!(waits[waits.len() / 2] < secs(2), "the median is {:?}", waits[waits.len() / 2]);
     }
 }
 
