@@ -59,8 +59,10 @@ fn a_dead_node_costs_one_pause_and_leads_again() {
             world.run_for(ms(100));
         }
         let times: Vec<_> = world.blocks().skip(1).map(|(at, _)| at).collect();
-        let pauses: Vec<_> = times.windows(2).map(|pair| pair[1] - pair[0]).filter(|&gap| gap > ms(400)).collect();
-        assert!(pauses.len() <= 1 && pauses.iter().all(|&it| it < secs(1)), "the death of n{dead} cost {pauses:?}");
+        // A last block may slip through in the midst of the pause.
+        let gaps: Vec<_> = times.windows(2).filter(|pair| pair[1] - pair[0] > ms(400)).flatten().collect();
+        let pause = gaps.first().zip(gaps.last()).map(|(&&from, &&until)| until - from);
+        assert!(pause.is_none_or(|it| it < secs(1)), "the death of n{dead} cost {pause:?}");
         world.start(dead);
         wait(&mut world, |world| world.report(dead).is_some_and(|report| report.epoch > 0 && report.leads));
         world.settle();
