@@ -17,6 +17,16 @@ pub struct Request {
     pub kind: Kind,
 }
 
+/// The requests that wait for this node's next batch.
+#[derive(Clone, Copy)]
+pub(crate) struct Line {
+    pub requests: usize,
+    /// When the first came after the line was last empty.
+    pub began: Time,
+    /// When the newest came.
+    pub grew: Time,
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Place {
     /// In another leader's bucket.
@@ -43,6 +53,8 @@ pub(crate) struct Queue {
     turns: VecDeque<u64>,
     count_in_line: usize,
     bytes_in_line: u64,
+    line_began: Time,
+    line_grew: Time,
     bytes: u64,
 }
 
@@ -70,6 +82,10 @@ impl Queue {
 
     pub fn has_some(&self) -> bool {
         self.count_in_line > 0
+    }
+
+    pub fn line(&self) -> Line {
+        Line { requests: self.count_in_line, began: self.line_began, grew: self.line_grew }
     }
 
     pub fn has_full_batch(&self, params: &Params) -> bool {
@@ -114,6 +130,8 @@ impl Queue {
     pub fn line_up(&mut self, id: &RequestId) {
         let Some(entry) = self.entries.get_mut(id).filter(|entry| entry.place != Place::InLine) else { return };
         entry.place = Place::InLine;
+        self.line_began = if self.count_in_line == 0 { entry.arrived } else { self.line_began.min(entry.arrived) };
+        self.line_grew = self.line_grew.max(entry.arrived);
         self.count_in_line += 1;
         self.bytes_in_line += entry.request.size;
         let client = entry.request.client;

@@ -100,7 +100,7 @@ impl Replica {
             self.demand.note_batch(slot);
             if self.config.is_lone() && self.config.leaders[0] != self.me {
                 self.turnaround.note_batch(self.now, slot, &summary);
-                self.pace.rest(self.now, self.rest());
+                self.start_timer(summary.ids().len());
             }
         }
         let state = self.slots.entry(slot).or_default();

@@ -125,7 +125,7 @@ impl Replica {
     /// When the batch timer lets the leader cut a request that came here at this time.
     fn cut_due(&self, came: Time) -> Time {
         let came = came.max(self.turnaround.owed_from);
-        self.pace.rests_until().clamp(came, came.saturating_add(self.rest()))
+        self.timer.ends_at().clamp(came, came.saturating_add(self.rest()))
     }
 
     fn reminder_due(&self, came: Time) -> Time {

@@ -2,6 +2,7 @@
 //!
 //! - `demand`: how far slots must be run, with or without requests.
 //! - `propose`: when a leader cuts a batch.
+//! - `timer`: when a partial batch may go.
 //! - `rotation`: the buckets pass to other leaders.
 //! - `agree`: PRE-PREPARE, PREPARE and COMMIT.
 //! - `ask`: asking for what was missed.
@@ -38,6 +39,7 @@ mod succession;
 mod suspect;
 #[cfg(test)]
 pub(crate) mod tests;
+mod timer;
 mod width;
 
 use std::collections::BTreeMap;
@@ -154,6 +156,7 @@ pub struct Replica {
     demand: demand::Demand,
     gaps: ask::Gaps,
     pace: propose::Pace,
+    timer: timer::BatchTimer,
     buckets: rotation::Buckets,
     watch: suspect::Watch,
     change: epoch_change::Change,
@@ -202,6 +205,7 @@ impl Replica {
             demand: Default::default(),
             gaps: Default::default(),
             pace: Default::default(),
+            timer: Default::default(),
             buckets: Default::default(),
             watch: Default::default(),
             change: Default::default(),

@@ -39,8 +39,6 @@ pub(super) struct Pace {
     /// Batches proposed before a restart lie before this slot. Their requests are back in the queue, and must not
     /// be proposed a second time.
     resumes_at: Slot,
-    /// No partial batch is cut before this time, unless another leader's batch forces it.
-    rests_until: Time,
     /// The least time in which one of this node's batches was decided in this epoch.
     fastest: Option<Duration>,
     /// The size of its largest batch since one last met a queue.
@@ -58,14 +56,6 @@ impl Pace {
 
     pub fn begin_rotation(&mut self) {
         self.cuts.clear();
-    }
-
-    pub fn rests_until(&self) -> Time {
-        self.rests_until
-    }
-
-    pub fn rest(&mut self, now: Time, length: Duration) {
-        self.rests_until = now.saturating_add(length);
     }
 
     pub fn note_batch_before_restart(&mut self, slot: Slot) {
@@ -156,8 +146,8 @@ impl Replica {
                 continue;
             }
             let Some(occasion) = self.occasion_to_cut(slot, first) else {
-                let rests_until = self.pace.rests_until;
-                self.pace.wake_at = Some(rests_until).filter(|&until| self.has_requests() && until > self.now);
+                let due = self.timer.due(self.queue.line(), self.rest());
+                self.pace.wake_at = Some(due).filter(|&due| self.has_requests() && due > self.now);
                 return;
             };
             let takes_requests = occasion != Occasion::Run && self.has_requests();
@@ -168,7 +158,7 @@ impl Replica {
             if ids.is_empty() {
                 self.propose(cut, Summary::empty());
             } else {
-                self.pace.rest(self.now, self.rest());
+                self.start_timer(ids.len());
                 self.pace.cuts.insert(slot, (self.now, ids.clone()));
                 self.outputs.push(Output::Cut(cut, ids));
             }
@@ -210,7 +200,7 @@ impl Replica {
             Some(Occasion::FullBatch)
         } else if slot < self.needed() {
             Some(Occasion::LaterBatch)
-        } else if self.has_requests() && (is_next_batch || is_run) && self.now >= self.pace.rests_until {
+        } else if self.has_requests() && (is_next_batch || is_run) && self.timer_lets_go() {
             Some(Occasion::BatchTimer)
         } else if self.has_requests() && is_next_batch && self.has_overdue() {
             Some(Occasion::Overdue)
@@ -227,7 +217,24 @@ impl Replica {
         last.is_none_or(|(cut_at, _)| self.now >= *cut_at + spacing)
     }
 
-    /// The time from one of this leader's batches to its next partial one.
+    /// Among several leaders, a batch that went early would make the others cut theirs. In a burst, it would fill a lone
+    /// leader's link sooner, before the others can share the work.
+    fn timer_lets_go(&self) -> bool {
+        let (line, length) = (self.queue.line(), self.rest());
+        let may_be_early = self.config.is_lone() && !self.risks_a_jam();
+        self.now >= self.timer.due(line, length) || (may_be_early && self.timer.lets_go_early(line, length))
+    }
+
+    /// Notes a batch of this node's, or of a lone leader's.
+    pub(super) fn start_timer(&mut self, requests: usize) {
+        if self.config.is_lone() {
+            self.timer.run_on(self.now, self.rest(), requests);
+        } else {
+            self.timer.restart(self.now, self.rest());
+        }
+    }
+
+    /// The length of the batch timer.
     pub(super) fn rest(&self) -> Duration {
         let least = if self.config.is_lone() {
             BLOCK_INTERVAL_PER_NODE * self.params.committee.size() as u32

@@ -1,6 +1,10 @@
 //! Peers pay for each block, and clients for each wait.
 
+use std::time::Duration;
+
 use mir::Message::Commit;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 use simulator::cast::id_of;
 use simulator::{Fate, Setup, ms, secs};
 
@@ -28,6 +32,33 @@ fn a_quiet_channel_makes_one_block_in_each_batch_timer_however_long_its_links() 
         let times: Vec<_> = world.blocks().skip(10).map(|(at, _)| at).collect();
         let mean = (times[times.len() - 1] - times[0]) / (times.len() as u32 - 1);
         assert!((ms(97)..ms(105)).contains(&mean), "a block every {mean:?}, at {latency:?}");
+    }
+}
+
+#[test]
+fn requests_that_come_at_random_wait_less_than_half_a_timer_and_make_no_more_blocks() {
+    const TIMER: Duration = Duration::from_millis(500);
+    let mut world = started(Setup { batch_timer: TIMER, ..Setup::real(4) });
+    let unhindered = trickle(&mut world, &[0, 1, 2, 3], 2 * TIMER, 4)[3];
+    let (mut random, began) = (ChaCha8Rng::seed_from_u64(1), world.now());
+    let mut sent = Vec::new();
+    for turn in 0..1000 {
+        sent.push((world.submit(turn % 4), world.now()));
+        // Three in a timer, on average.
+        world.run_for((TIMER / 3).mul_f64(-random.random::<f64>().ln()));
+    }
+    world.run_for(2 * TIMER);
+
+    let waits: Vec<_> = sent.iter().map(|(id, at)| world.ordered(id).unwrap().1 - *at).collect();
+    let (mean, longest) = (waits.iter().sum::<Duration>() / 1000, *waits.iter().max().unwrap());
+    assert!(mean < TIMER * 47 / 100 + unhindered, "{mean:?} on average");
+    assert!(longest < TIMER + 2 * unhindered, "up to {longest:?}");
+    let times: Vec<_> = world.blocks().map(|(at, _)| at).filter(|&at| at > began).collect();
+    for (first, &from) in times.iter().enumerate() {
+        for (timers, &to) in times[first..].iter().enumerate() {
+            let ahead = (from + TIMER * timers as u32).saturating_sub(to);
+            assert!(ahead < TIMER / 2 + 2 * unhindered, "the block at {to:?} is {ahead:?} ahead of that at {from:?}");
+        }
     }
 }
 
