@@ -98,10 +98,10 @@ async fn pull(channel: &Channel, membership: &Membership, endpoint: &str) -> any
     let (name, first) = (channel.name.clone(), channel.state().height);
     let request = spawn_blocking(move || seek(&*host, name, certificate_hash.into(), first)).await?;
     // A stock orderer sends no headers until it has a block to send.
-    let Ok(body) = timeout(SILENCE, line.call(endpoint, PATH, &request, stream::pending())).await else {
+    let Ok(response) = timeout(SILENCE, line.call(endpoint, PATH, &request, stream::pending())).await else {
         return Ok(());
     };
-    let mut inbound = cluster::inbound(body?, BLOCK_BYTES);
+    let mut inbound = cluster::inbound(response?.into_body(), BLOCK_BYTES);
     while let Ok(first) = timeout(SILENCE, next_block(&mut inbound)).await {
         let run = gather(first?, &mut inbound);
         let last = run.last().and_then(|block| block.header.as_ref()).map_or(u64::MAX, |header| header.number);

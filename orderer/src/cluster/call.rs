@@ -7,7 +7,7 @@ use anyhow::{Context as _, anyhow};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use http::header::{CONTENT_TYPE, TE};
-use http::{Request, StatusCode};
+use http::{Request, Response, StatusCode};
 use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use msp::PublicKey;
@@ -82,7 +82,7 @@ impl Line {
         path: &str,
         first: &impl prost::Message,
         rest: impl Stream<Item = Result<Bytes, Status>> + Send + 'static,
-    ) -> anyhow::Result<Body> {
+    ) -> anyhow::Result<Response<Body>> {
         let mut frames = Frames::default();
         frames.message(first);
         let body = outbound::request_body(stream::iter(frames.map(Ok)).chain(rest));
@@ -93,7 +93,7 @@ impl Line {
             Some(status) if status.code() == tonic::Code::Unimplemented => Err(Unimplemented.into()),
             Some(status) => Err(anyhow!("{}", status.message())),
             None if response.status() != StatusCode::OK => Err(anyhow!("HTTP status {}", response.status())),
-            None => Ok(Body::new(response.into_body())),
+            None => Ok(response.map(Body::new)),
         }
     }
 }

@@ -16,7 +16,7 @@ use super::call::Unimplemented;
 use super::dialer::{Node, PATIENCE};
 use super::outbox::Outbox;
 use super::receiver::{self, Receiver};
-use super::{LinkEvent, VOTES};
+use super::{LinkEvent, VOTES, abridge};
 use crate::channel::Input;
 
 const RELINK: Duration = Duration::from_secs(1);
@@ -119,11 +119,14 @@ impl Shared {
                 *self.refusal.lock() = linked.as_ref().err().map(|error| format!("it refuses the link: {error:#}"));
             }
             match linked {
-                Ok(body) => {
+                Ok(response) => {
+                    if response.headers().contains_key(abridge::HEADER) {
+                        outbox.abridge();
+                    }
                     let up =
                         LinkEvent::Dialed { contact: self.key, node: node.clone(), connection, outbox: outbox.clone() };
                     let _ = self.receiver.inboxes.main.send(Input::Link(up));
-                    self.receiver.run(connection, &mut receiver::inbound(body, 0)).await;
+                    self.receiver.run(connection, &mut receiver::inbound(response.into_body(), 0)).await;
                     (refused_since, warned) = (None, false);
                     drop(outbox);
                     // Calls from before this link ended must not count, or two nodes could hurry each other for ever.

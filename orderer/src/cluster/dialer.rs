@@ -13,6 +13,7 @@ use chain::{Host, Key};
 use channel_config::Consenter;
 use fabric_protos::Digest;
 use futures_util::Stream;
+use http::Response;
 use msp::PublicKey;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -141,7 +142,7 @@ impl Node {
         channel: &str,
         number: usize,
         frames: impl Stream<Item = Result<Bytes, Status>> + Send + 'static,
-    ) -> anyhow::Result<Body> {
+    ) -> anyhow::Result<Response<Body>> {
         let connection = &self.connections[number];
         let is_up = |line: &Option<Line>| line.as_ref().is_some_and(|line| !line.is_closed());
         let mut line = connection.up.subscribe().wait_for(is_up).await?.clone().context("the connection is down")?;

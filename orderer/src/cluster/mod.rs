@@ -8,9 +8,10 @@
 //! - `probe`: whether the consenters that a config update names are there.
 //! - `handshake`: how a caller proves its keys. `standing`: what that entitles it to. `service`: accepting a link.
 //! - `links`: one channel's links, and which of them takes a message. `contact` dials them; `callers` dialed them.
-//! - `outbox`, `receiver`: the two directions of a link.
+//! - `outbox`, `receiver`: the two directions of a link. `abridge`: leaving out certificates that it has carried.
 //! - `room`: how much of a sender's may wait for the driver. `ration`: how fast outsiders are read.
 
+mod abridge;
 pub(crate) mod call;
 mod callers;
 mod contact;

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tonic::Status;
 
+use super::abridge::Abridger;
 use super::receiver::PIECE_OVERHEAD;
 use crate::grpc::outbound::{FRAME_BYTES, Frames, field_size};
 use crate::proto::{Head, Piece, piece};
@@ -28,6 +29,7 @@ struct Queue {
     packets: VecDeque<Packet>,
     bytes: usize,
     closed: bool,
+    abridges: bool,
     waker: Option<Waker>,
 }
 
@@ -45,8 +47,14 @@ impl Outbox {
     /// An outbox, and the frames that it yields, whose bytes are counted in `sent`.
     pub fn new(sent: IntCounter) -> (Self, impl Stream<Item = Result<Bytes, Status>> + Send + use<>) {
         let queue = Arc::<Mutex<Queue>>::default();
-        let mut drain = Drain { queue: queue.clone(), pieces: VecDeque::new(), frames: Frames::default(), sent };
+        let (pieces, abridger, frames) = Default::default();
+        let mut drain = Drain { queue: queue.clone(), pieces, abridger, frames, sent };
         (Self(queue), stream::poll_fn(move |cx| drain.poll(cx).map(|frame| frame.map(Ok))))
+    }
+
+    /// Says that the other end restores abridged parts.
+    pub fn abridge(&self) {
+        self.0.lock().abridges = true;
     }
 
     /// The bytes that wait, or `None` if the stream has ended.
@@ -83,6 +91,7 @@ struct Drain {
     queue: Arc<Mutex<Queue>>,
     /// Taken from the queue, and not yet in a frame.
     pieces: VecDeque<piece::Kind>,
+    abridger: Option<Abridger>,
     frames: Frames,
     sent: IntCounter,
 }
@@ -106,6 +115,9 @@ impl Drain {
         let (mut queue, mut bytes) = (self.queue.lock(), 0);
         if queue.closed {
             return Poll::Ready(None);
+        }
+        if queue.abridges {
+            self.abridger.get_or_insert_default();
         }
         while bytes < FRAME_BYTES
             && let Some(packet) = queue.packets.pop_front()
@@ -131,7 +143,13 @@ impl Drain {
             (count, bytes) = (count + 1, bytes + size);
         }
         self.frames.reserve(bytes);
-        self.pieces.drain(..count).for_each(|piece| write(piece, &mut self.frames));
+        for piece in self.pieces.drain(..count) {
+            let abridged = match (&piece, &mut self.abridger) {
+                (piece::Kind::Part(part), Some(abridger)) => abridger.abridge(part),
+                _ => None,
+            };
+            write(abridged.map_or(piece, piece::Kind::Abridged), &mut self.frames);
+        }
     }
 }
 
@@ -141,7 +159,7 @@ impl Drop for Drain {
     }
 }
 
-/// At least what [`write`] copies.
+/// About what [`write`] copies.
 fn copied_size(piece: &piece::Kind) -> usize {
     PIECE_OVERHEAD
         + if matches!(piece, piece::Kind::Part(part) if !Frames::copies(part)) { 0 } else { piece.encoded_len() }
@@ -161,6 +179,8 @@ mod tests {
     use futures_util::{FutureExt, StreamExt};
 
     use super::*;
+    use crate::cluster::abridge::Restorer;
+    use crate::cluster::abridge::tests::certificate;
     use crate::cluster::receiver::{inbound, read_packet};
     use crate::grpc::budget::{Budget, RESERVE_BYTES};
     use crate::grpc::outbound::request_body;
@@ -180,11 +200,11 @@ mod tests {
         assert!(packets.iter().all(|packet| outbox.push(packet, usize::MAX)));
         let mut inbound = inbound(request_body(frames), 0);
         for sent in packets {
-            let (received, _) = read_packet(&mut inbound, || 2 << 20).await.unwrap().unwrap();
+            let (received, _) = read_packet(&mut inbound, &mut Restorer::default(), || 2 << 20).await.unwrap().unwrap();
             assert_eq!((received.head, received.parts), (sent.head, sent.parts));
         }
         drop(outbox);
-        assert!(read_packet(&mut inbound, || 2 << 20).await.unwrap().is_none());
+        assert!(read_packet(&mut inbound, &mut Restorer::default(), || 2 << 20).await.unwrap().is_none());
     }
 
     #[tokio::test]
@@ -192,7 +212,10 @@ mod tests {
         for parts in [&[1001][..], &[400; 3], &[0; 100]] {
             let (outbox, frames) = Outbox::new(counter());
             outbox.push(&packet("head", parts), usize::MAX);
-            assert!(read_packet(&mut inbound(request_body(frames), 0), || 1000).await.is_err(), "{parts:?}");
+            assert!(
+                read_packet(&mut inbound(request_body(frames), 0), &mut Restorer::default(), || 1000).await.is_err(),
+                "{parts:?}"
+            );
         }
     }
 
@@ -203,7 +226,25 @@ mod tests {
         let mut inbound = inbound(request_body(frames), 0);
         inbound.share = Budget::of(1000).share();
         inbound.share.take(RESERVE_BYTES);
-        assert!(read_packet(&mut inbound, || usize::MAX).await.is_err());
+        assert!(read_packet(&mut inbound, &mut Restorer::default(), || usize::MAX).await.is_err());
+    }
+
+    #[tokio::test]
+    async fn abridged_parts_count_in_full_against_the_limit_and_the_budget() {
+        let part = Bytes::from(certificate(1, 800) + &"x".repeat(200));
+        let packet = Packet { head: "head".into(), parts: vec![part.clone(); 100] };
+        for (limit, is_read) in [(120 * part.len(), true), (99 * part.len(), false)] {
+            let (outbox, frames) = Outbox::new(counter());
+            outbox.abridge();
+            outbox.push(&packet, usize::MAX);
+            let mut inbound = inbound(request_body(frames), 0);
+            let read = read_packet(&mut inbound, &mut Restorer::default(), || limit).await;
+            assert_eq!(read.is_ok(), is_read);
+            if let Ok(Some((received, size))) = read {
+                assert_eq!(received.parts, packet.parts);
+                assert!(size.sent < 25 * part.len() && size.held.min(inbound.share.held()) >= 100 * part.len());
+            }
+        }
     }
 
     #[test]

@@ -140,7 +140,7 @@ async fn probe(
 }
 
 async fn ask(line: &mut Line, question: &KeyQuestion) -> anyhow::Result<KeyAnswer> {
-    let body = line.call(AUTHORITY, PATH, question, stream::empty()).await?;
+    let body = line.call(AUTHORITY, PATH, question, stream::empty()).await?.into_body();
     let answer = receiver::inbound(body, MESSAGE_BYTES).next().await?.context("the answer is empty")?;
     Ok(KeyAnswer::decode(answer)?)
 }

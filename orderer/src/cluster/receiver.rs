@@ -13,6 +13,7 @@ use tonic::{Code, Status};
 use tracing::{debug, warn};
 
 use super::LinkEvent;
+use super::abridge::Restorer;
 use super::ration::Ration;
 use super::room::Rooms;
 use crate::channel::{Inboxes, Input};
@@ -56,9 +57,10 @@ impl Receiver {
     }
 
     async fn forward(&self, connection: usize, inbound: &mut Inbound) -> Result<(), Status> {
-        while let Some((packet, size)) = read_packet(inbound, || self.limit.load(Relaxed)).await? {
-            self.metrics.cluster_received_bytes.inc_by(size as u64);
-            let weight = (size + packet.parts.len() * PIECE_OVERHEAD).max(MESSAGE_BYTES);
+        let mut restorer = Restorer::default();
+        while let Some((packet, size)) = read_packet(inbound, &mut restorer, || self.limit.load(Relaxed)).await? {
+            self.metrics.cluster_received_bytes.inc_by(size.sent as u64);
+            let weight = (size.held + packet.parts.len() * PIECE_OVERHEAD).max(MESSAGE_BYTES);
             let place = match &self.gate {
                 Gate::Consenter(rooms) => rooms.of(connection).enter(weight).await,
                 Gate::Outsider(ration) => {
@@ -80,10 +82,22 @@ impl Receiver {
     }
 }
 
-/// The next packet and its size on the wire, or `None` at the link's end. It stays charged to `inbound`'s share.
-pub async fn read_packet(inbound: &mut Inbound, limit: impl Fn() -> usize) -> Result<Option<(Packet, usize)>, Status> {
-    let mut size = 0;
-    let head = match read_piece(inbound, limit(), &mut size).await? {
+/// A packet's bytes.
+#[derive(Default)]
+pub struct Size {
+    pub sent: usize,
+    /// With the certificates that were left out.
+    pub held: usize,
+}
+
+/// The next packet, or `None` at the link's end. It stays charged to `inbound`'s share.
+pub async fn read_packet(
+    inbound: &mut Inbound,
+    restorer: &mut Restorer,
+    limit: impl Fn() -> usize,
+) -> Result<Option<(Packet, Size)>, Status> {
+    let mut size = Size::default();
+    let head = match read_piece(inbound, restorer, limit(), &mut size).await? {
         Some(piece::Kind::Head(head)) => head,
         Some(_) => return Err(Status::invalid_argument("a packet begins with a head")),
         None => return Ok(None),
@@ -92,7 +106,7 @@ pub async fn read_packet(inbound: &mut Inbound, limit: impl Fn() -> usize) -> Re
     for _ in 0..head.parts {
         // Its place in `parts`, and the bookkeeping of its buffer.
         inbound.share.take(4 * PIECE_OVERHEAD);
-        match read_piece(inbound, limit().saturating_sub(parts.len() * PIECE_OVERHEAD), &mut size).await? {
+        match read_piece(inbound, restorer, limit().saturating_sub(parts.len() * PIECE_OVERHEAD), &mut size).await? {
             Some(_) if inbound.share.is_exhausted() => {
                 return Err(Status::resource_exhausted("the caller has too many unfinished packets"));
             }
@@ -104,16 +118,33 @@ pub async fn read_packet(inbound: &mut Inbound, limit: impl Fn() -> usize) -> Re
     Ok(Some((Packet { head: head.message, parts }, size)))
 }
 
-/// Adds a piece to a packet that has `size` bytes so far.
-async fn read_piece(inbound: &mut Inbound, limit: usize, size: &mut usize) -> Result<Option<piece::Kind>, Status> {
-    inbound.limit = limit.saturating_sub(*size);
+/// Adds a piece to a packet that has `size` so far. An abridged part comes back whole.
+async fn read_piece(
+    inbound: &mut Inbound,
+    restorer: &mut Restorer,
+    limit: usize,
+    size: &mut Size,
+) -> Result<Option<piece::Kind>, Status> {
+    inbound.limit = limit.saturating_sub(size.held);
     let Some(message) = poll_fn(|cx| inbound.poll_next(cx)).await? else { return Ok(None) };
     let length = message.len();
-    *size += PREFIX_BYTES + length;
+    size.sent += PREFIX_BYTES + length;
+    size.held += PREFIX_BYTES + length;
     match Piece::decode(message).ok().and_then(|piece| piece.kind) {
         // A part is a slice of its piece. It would keep the padding in memory, where no quota counts it.
         Some(piece::Kind::Part(part)) if part.len() + PIECE_OVERHEAD < length => {
             Err(Status::invalid_argument("a piece holds more than its part"))
+        }
+        Some(piece::Kind::Abridged(abridged)) => {
+            let part =
+                restorer.restore(&abridged).ok_or_else(|| Status::invalid_argument("a part is wrongly abridged"))?;
+            if part.len() > inbound.limit {
+                return Err(Status::resource_exhausted("an abridged part makes its packet too large"));
+            }
+            let growth = part.len().saturating_sub(length);
+            size.held += growth;
+            inbound.share.take(growth);
+            Ok(Some(piece::Kind::Part(part)))
         }
         Some(kind) => Ok(Some(kind)),
         None => Err(Status::invalid_argument("a piece does not parse")),
@@ -146,7 +177,7 @@ mod tests {
             frames.begin(piece.len());
             frames.put(&piece.into());
             let mut inbound = inbound(request_body(stream::iter(frames.map(Ok))), 0);
-            assert_eq!(read_packet(&mut inbound, || usize::MAX).await.is_ok(), is_read);
+            assert_eq!(read_packet(&mut inbound, &mut Restorer::default(), || usize::MAX).await.is_ok(), is_read);
         }
     }
 

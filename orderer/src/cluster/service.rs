@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use chain::{Membership, PROTOCOL_VERSION};
 use futures_util::{StreamExt, stream};
-use http::Response;
+use http::{HeaderValue, Response};
 use msp::PublicKey;
 use prost::Message;
 use tokio::sync::Semaphore;
@@ -18,7 +18,7 @@ use tracing::debug;
 use super::handshake::Proven;
 use super::outbox::Outbox;
 use super::standing::{Denial, Standing};
-use super::{LinkEvent, MAX_CONNECTIONS, PATH, probe, receiver};
+use super::{LinkEvent, MAX_CONNECTIONS, PATH, abridge, probe, receiver};
 use crate::channel::Input;
 use crate::grpc::{Methods, outbound};
 use crate::proto::{Piece, piece};
@@ -93,5 +93,7 @@ async fn accept(service: &Service, caller: &Caller, body: Body) -> Result<Respon
     let inbound = Box::new(inbound);
     channel.send(Input::Link(LinkEvent::Accepted { turn, caller, standing, admitted_by, connection, inbound, outbox }));
     let last_words = stream::iter(iter::from_fn(move || standing.has_expired().then(|| Err(Denial::Expired.into()))));
-    Ok(outbound::response(frames.chain(last_words.take(1))))
+    let mut response = outbound::response(frames.chain(last_words.take(1)));
+    response.headers_mut().insert(abridge::HEADER, HeaderValue::from_static("1"));
+    Ok(response)
 }

@@ -38,6 +38,20 @@ fn the_operations_port_shows_the_channel_and_why_it_is_stuck() {
 }
 
 #[test]
+fn a_certificate_that_transactions_repeat_is_not_sent_again_and_again() {
+    let (network, channel) = Network::running(Shape::Bft, 4);
+    channel.order(&network.nodes);
+    let received =
+        || -> f64 { network.nodes.iter().flat_map(|it| it.metric("mir_cluster_received_bytes_total")).sum() };
+    let certificate = format!("-----BEGIN CERTIFICATE-----{}-----END CERTIFICATE-----", "A".repeat(1900));
+    let (data, before) = (certificate.repeat(30), received());
+    (0..20).for_each(|_| _ = channel.submit(&network.nodes[0], data.clone()));
+    channel.verify(&network.nodes);
+    let copies = (received() - before) / (20 * data.len()) as f64;
+    assert!(copies < 2., "the three other nodes got each transaction for {copies} times its size");
+}
+
+#[test]
 fn the_operations_port_answers_while_a_ledger_is_being_opened() {
     let (network, channel) = Network::running(Shape::Bft, 1);
     let node = &network.nodes[0];
