@@ -4,6 +4,7 @@ pub mod ecdsa;
 mod multiples;
 mod private;
 mod public;
+mod shelf;
 mod sum;
 mod tables;
 #[cfg(any(test, feature = "testing"))]
@@ -12,5 +13,5 @@ mod verifier;
 
 pub use private::PrivateKey;
 pub use public::{Algorithm, PublicKey};
-pub use tables::prepare_tables;
+pub use shelf::prepare_tables;
 pub use verifier::Verifier;

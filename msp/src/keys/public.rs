@@ -12,7 +12,8 @@ use x509_parser::asn1_rs::Tag;
 use x509_parser::x509::SubjectPublicKeyInfo;
 
 use super::ecdsa::{Curve, Signature};
-use super::tables::{Claim, Credit, order_table};
+use super::shelf::{Credit, order_table};
+use super::tables::Claim;
 use super::verifier::Verifier;
 use crate::Error;
 use crate::x509::{self, Scheme, Sha};
@@ -128,12 +129,13 @@ impl PublicKey {
     /// As [`Self::verify_digest`], and faster for a P-256 key that this is often asked of.
     pub(crate) fn verify_digest_often(&self, digest: &Digest, signature: &Signature, verifier: &mut Verifier) -> bool {
         let claim = self.0.credit.table().and_then(|table| Claim::new(table, digest, signature));
-        if claim.is_some_and(|claim| verifier.accepts(claim)) {
-            return true;
-        }
-        let valid = self.verify_digest(digest, &signature.to_der());
-        if valid && self.algorithm() == Algorithm::Ecdsa(Curve::P256) && self.0.credit.earn() {
-            order_table(self.clone());
+        let valid =
+            claim.is_some_and(|claim| verifier.accepts(claim)) || self.verify_digest(digest, &signature.to_der());
+        if valid
+            && self.algorithm() == Algorithm::Ecdsa(Curve::P256)
+            && let Some(size) = self.0.credit.earn()
+        {
+            order_table(self.clone(), size);
         }
         valid
     }

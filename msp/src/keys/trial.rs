@@ -11,8 +11,11 @@ use ark_secp256r1::{Fr, Projective};
 use fabric_protos::{Digest, sha256};
 
 use super::ecdsa::{Curve, Signature};
+use super::shelf::SIZES;
 use super::tables::{Claim, Table, which_hold};
 use super::{Algorithm, PublicKey};
+
+const SECRETS: usize = 6;
 
 struct Key {
     point: Projective,
@@ -21,15 +24,15 @@ struct Key {
 }
 
 /// With small secrets, the key's table shares points with the generator's, so that sums double and cancel.
-static KEYS: LazyLock<[Key; 6]> = LazyLock::new(|| {
+static KEYS: LazyLock<[Key; SECRETS * SIZES.len()]> = LazyLock::new(|| {
     let small = [1, -1, 2, 512, -4096].map(Fr::from);
     std::array::from_fn(|index| {
-        let secret = small.get(index).copied().unwrap_or(Fr::from(3).pow([1000]));
+        let secret = small.get(index % SECRETS).copied().unwrap_or(Fr::from(3).pow([1000]));
         let point = Projective::generator() * secret;
         let (x, y) = point.into_affine().xy().expect("no secret is zero");
         let raw = [&[4][..], &bytes(x), &bytes(y)].concat();
         let judge = PublicKey::new(Algorithm::Ecdsa(Curve::P256), &raw).expect("it is on the curve");
-        Key { point, table: Table::new(&raw).expect("it is on the curve").into(), judge }
+        Key { point, table: Table::new(&raw, SIZES[index / SECRETS].width).expect("it is on the curve").into(), judge }
     })
 });
 
@@ -103,7 +106,7 @@ mod tests {
 
     #[test]
     fn the_tables_agree_with_aws_lc_where_digits_carry_and_sums_double_or_cancel() {
-        let powers = [0, 1, 8, 9, 11, 12, 252, 255].map(|bit| Fr::from(2).pow([bit]));
+        let powers = [0, 1, 3, 4, 8, 9, 11, 12, 252, 255].map(|bit| Fr::from(2).pow([bit]));
         let near = powers.into_iter().flat_map(|power| [power - Fr::ONE, power, -power]);
         let repeated = [0x55, 0x80, 0xf7].map(|byte| Fr::from_be_bytes_mod_order(&[byte; 32]));
         let scalars: Vec<_> = near.chain(repeated).map(bytes).collect();
