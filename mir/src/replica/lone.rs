@@ -72,14 +72,14 @@ impl Replica {
     /// Whether the lone leader has a batch to get decided, or a request to propose by now.
     pub(super) fn lone_leader_has_work(&self) -> bool {
         let Turnaround { batches, oldest, .. } = &self.turnaround;
-        !batches.is_empty() || oldest.is_some_and(|(_, came)| self.cut_due(came) <= self.now)
+        !batches.is_empty() || oldest.is_some_and(|(_, came)| self.owed_at(came) <= self.now)
     }
 
     /// When the lone leader begins to be late. A backlog is no fault of its own: more leaders are the cure for that.
     pub(super) fn lone_leader_late_from(&self) -> Option<Time> {
         let Turnaround { batches, oldest, .. } = &self.turnaround;
         let allowed = |bytes| self.lone_yardstick() * YARDSTICKS_IN_A_MOVE + 2 * self.yardstick.transfer(bytes);
-        let to_propose = oldest.map(|(request, came)| self.cut_due(came) + allowed(request.size));
+        let to_propose = oldest.map(|(request, came)| self.owed_at(came) + allowed(request.size));
         let to_decide = batches.first().map(|(_, batch, came)| *came + allowed(batch.size()));
         to_propose.into_iter().chain(to_decide).min().filter(|_| !self.has_backlog())
     }
@@ -122,14 +122,19 @@ impl Replica {
         self.unproposed().skip_while(|(_, came)| Some(*came) <= self.turnaround.reminded)
     }
 
-    /// When the batch timer lets the leader cut a request that came here at this time.
-    fn cut_due(&self, came: Time) -> Time {
+    /// When the batch timer lets the leader cut a request that came here at this time, and at most so many timers later.
+    fn cut_due(&self, came: Time, timers: u32) -> Time {
         let came = came.max(self.turnaround.owed_from);
-        self.timer.ends_at().clamp(came, came.saturating_add(self.rest()))
+        self.timer.ends_at().clamp(came, came.saturating_add(self.rest().saturating_mul(timers)))
+    }
+
+    /// A reminder may reach the leader just after a batch, and the request must then wait for a second timer.
+    fn owed_at(&self, came: Time) -> Time {
+        self.cut_due(came, 2)
     }
 
     fn reminder_due(&self, came: Time) -> Time {
-        self.cut_due(came) + self.lone_yardstick().mul_f32(YARDSTICKS_TO_A_REMINDER)
+        self.cut_due(came, 1) + self.lone_yardstick().mul_f32(YARDSTICKS_TO_A_REMINDER)
     }
 
     fn lone_yardstick(&self) -> Duration {

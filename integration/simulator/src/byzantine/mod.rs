@@ -154,7 +154,7 @@ impl World {
     }
 
     /// The same for a valid transaction, which may then be ordered.
-    pub(crate) fn forward_own(&mut self, node: usize, envelope: &RawEnvelope) {
+    pub fn forward_own(&mut self, node: usize, envelope: &RawEnvelope) {
         let sequence = self.config().sequence();
         self.oracle.requests.issue(id_of(envelope), envelope, sequence);
         self.forward(node, envelope);

@@ -129,6 +129,35 @@ fn slow_disks_or_jittery_links_alone_depose_no_lone_leader() {
 }
 
 #[test]
+fn requests_that_reach_all_but_the_lone_leader_do_not_depose_it() {
+    for timer in [ms(200), secs(2)] {
+        for (every, is_from_a_client) in [(3, true), (7, true), (3, false), (7, false)] {
+            let mut world = started(Setup { batch_timer: timer, ..Setup::real(4) });
+            world.run_for(secs(2));
+            let leader = lone_leader(&world);
+            let (others, traitor) = (Vec::from_iter((0..4).filter(|&node| node != leader)), (leader + 2) % 4);
+            if !is_from_a_client {
+                world.corrupt(traitor, &[], &[], 1.0);
+            }
+            for turn in 0..600 {
+                let request = world.transaction(Client::Alice, 0);
+                if turn % every != 0 {
+                    (0..4).for_each(|node| _ = world.broadcast(node, &request));
+                } else if is_from_a_client {
+                    others.iter().for_each(|&node| _ = world.broadcast(node, &request));
+                } else {
+                    world.retrain(traitor, &[Trick::Shun], &[leader]);
+                    world.forward_own(traitor, &request);
+                    world.retrain(traitor, &[], &[]);
+                }
+                world.run_for(timer * 13 / 100);
+            }
+            assert_eq!(world.reached()[Feat::Ungracious], 0, "{timer:?}, one in {every}, {is_from_a_client}");
+        }
+    }
+}
+
+#[test]
 fn one_node_that_does_not_agree_keeps_all_leading() {
     let mut world = World::new(Setup::of(4));
     world.options(3).narrow = false;
