@@ -20,7 +20,7 @@ pub const HEADER: &str = "mir-abridged";
 /// With the next, this bounds what each end of a link remembers.
 const PLACES: usize = 128;
 const CERTIFICATE_BYTES: usize = 2 << 10;
-/// A larger part would shrink by too little to be worth a copy.
+/// The most that a mark can span.
 const PART_BYTES: usize = u16::MAX as usize;
 /// A part is at most this many times its text, so that a sender cannot cause much work with few bytes.
 const MOST_GROWTH: usize = 8;

@@ -145,7 +145,8 @@ impl Drain {
         self.frames.reserve(bytes);
         for piece in self.pieces.drain(..count) {
             let abridged = match (&piece, &mut self.abridger) {
-                (piece::Kind::Part(part), Some(abridger)) => abridger.abridge(part),
+                // A large part goes without a copy, which saves more than its certificates would.
+                (piece::Kind::Part(part), Some(abridger)) if Frames::copies(part) => abridger.abridge(part),
                 _ => None,
             };
             write(abridged.map_or(piece, piece::Kind::Abridged), &mut self.frames);
@@ -227,6 +228,16 @@ mod tests {
         inbound.share = Budget::of(1000).share();
         inbound.share.take(RESERVE_BYTES);
         assert!(read_packet(&mut inbound, &mut Restorer::default(), || usize::MAX).await.is_err());
+    }
+
+    #[tokio::test]
+    async fn large_parts_with_certificates_are_not_copied_into_one_huge_frame() {
+        let part = Bytes::from(certificate(1, 800) + &"x".repeat(40_000));
+        let (outbox, frames) = Outbox::new(counter());
+        outbox.abridge();
+        outbox.push(&Packet { head: "head".into(), parts: vec![part; 100] }, usize::MAX);
+        let lengths: Vec<_> = frames.take(1).map(|frame| frame.unwrap().len()).collect().await;
+        assert!(lengths[0] <= FRAME_BYTES, "{lengths:?}");
     }
 
     #[tokio::test]

@@ -44,7 +44,7 @@ fn a_certificate_that_transactions_repeat_is_not_sent_again_and_again() {
     let received =
         || -> f64 { network.nodes.iter().flat_map(|it| it.metric("mir_cluster_received_bytes_total")).sum() };
     let certificate = format!("-----BEGIN CERTIFICATE-----{}-----END CERTIFICATE-----", "A".repeat(1900));
-    let (data, before) = (certificate.repeat(30), received());
+    let (data, before) = (certificate.repeat(15), received());
     (0..20).for_each(|_| _ = channel.submit(&network.nodes[0], data.clone()));
     channel.verify(&network.nodes);
     let copies = (received() - before) / (20 * data.len()) as f64;
