@@ -42,7 +42,7 @@ impl Shelf {
     }
 
     /// Only a table that has gone unused for a whole round of these calls makes way. So with more busy keys than
-    /// places, the rest do without, and no time goes into building tables over and over.
+    /// places, the rest mostly do without, rather than take turns.
     fn make_room(&self) -> bool {
         let mut tables = self.tables.lock();
         if tables.len() >= self.capacity && tables.pop_front_if(|oldest| !oldest.used.swap(false, Relaxed)).is_none() {
