@@ -158,7 +158,10 @@ impl Replica {
             if ids.is_empty() {
                 self.propose(cut, Summary::empty());
             } else {
-                self.start_timer(ids.len());
+                match occasion {
+                    Occasion::FullBatch => self.timer.restart(self.now, self.rest()),
+                    _ => self.start_timer(ids.len()),
+                }
                 self.pace.cuts.insert(slot, (self.now, ids.clone()));
                 self.outputs.push(Output::Cut(cut, ids));
             }
@@ -225,7 +228,7 @@ impl Replica {
         self.now >= self.timer.due(line, length) || (may_be_early && self.timer.lets_go_early(line, length))
     }
 
-    /// Notes a batch of this node's, or of a lone leader's.
+    /// Notes a partial batch of this node's, or any batch of another that leads alone.
     pub(super) fn start_timer(&mut self, requests: usize) {
         if self.config.is_lone() {
             self.timer.run_on(self.now, self.rest(), requests);

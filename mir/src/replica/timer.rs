@@ -25,7 +25,7 @@ impl BatchTimer {
         self.ends_at
     }
 
-    /// Starts the timer after a batch of one of several leaders.
+    /// Starts the timer after a batch that has nothing to pay back: a full one, or one of several leaders.
     pub fn restart(&mut self, now: Time, length: Duration) {
         (self.last_batch, self.ends_at) = (now, now.saturating_add(length));
     }

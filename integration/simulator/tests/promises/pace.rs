@@ -63,6 +63,19 @@ fn requests_that_come_at_random_wait_less_than_half_a_timer_and_make_no_more_blo
 }
 
 #[test]
+fn a_request_that_comes_a_timer_after_full_batches_goes_at_once() {
+    let mut setup = Setup { batch_timer: secs(2), ..Setup::real(4) };
+    setup.batch_size.max_message_count = 10;
+    let mut world = started(setup);
+    world.run_for(secs(2));
+    // The first goes alone, and the rest fill two batches.
+    trickle(&mut world, &[0], ms(20), 21);
+    world.run_for(secs(2));
+    let wait = trickle(&mut world, &[0], ms(1), 1)[0];
+    assert!(wait < ms(200), "{wait:?}");
+}
+
+#[test]
 fn a_lone_leader_of_many_nodes_makes_fewer_blocks() {
     let mut world = started(Setup { batch_timer: ms(50), ..Setup::real(16) });
     trickle(&mut world, &[0], ms(20), 100);
